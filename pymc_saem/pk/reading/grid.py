@@ -1,0 +1,85 @@
+"""Cells that remember where they came from."""
+
+import inspect
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pymc_saem.errors import DataError
+from pymc_saem.pk.events import error_at
+
+MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "NULL", "null"})
+
+
+@dataclass
+class Grid:
+    """The data rows of a table, before their meaning is read.
+
+    A column of `cells` is a Categorical of trimmed text, so that each distinct text is parsed once, unless it
+    came typed from a DataFrame. `roles` gives the column for each of NONMEM's names.
+    """
+
+    cells: pd.DataFrame
+    lines: np.ndarray
+    source: str | None
+    roles: dict[str, str]
+    skipped: dict[int, str] = field(default_factory=dict)
+
+    def error(self, row: int, column: str | None, message: str) -> DataError:
+        """Make the error for one cell. `column` is a role or a column's own name."""
+        return error_at(self.source, self.lines[row], column and self.roles.get(column, column), message)
+
+    def refuse(self, wrong: np.ndarray, column: str, message: str) -> None:
+        """Raise for the first row marked `wrong`, if any. The cell's content replaces ``<cell>`` in `message`."""
+        if not wrong.any():
+            return
+        row, others = int(wrong.argmax()), int(wrong.sum()) - 1
+        if (name := self.roles.get(column, column)) in self.cells:
+            message = message.replace("<cell>", repr(str(self.cells[name].iloc[row])[:60]))
+        raise self.error(row, column, message + (f" Other rows like it: {others}." if others else ""))
+
+    def skip(self, rows: np.ndarray, reason: str) -> None:
+        """Remove the rows marked in `rows`, and record why."""
+        if rows.any():
+            self.skipped |= dict.fromkeys(self.lines[rows].tolist(), reason)
+            self.keep(~rows)
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Keep only the rows marked in `rows`."""
+        self.cells, self.lines = self.cells[rows].reset_index(drop=True), self.lines[rows]
+        for name in self.cells:
+            if is_text(self.cells[name]):
+                self.cells[name] = self.cells[name].cat.remove_unused_categories()
+
+
+def text_column(values: np.ndarray) -> pd.Categorical:
+    """Trim an object array of strings, and store each distinct one once."""
+    codes, distinct = pd.factorize(values)
+    merged, trimmed = pd.factorize(np.array([text.strip() for text in distinct], dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(trimmed, dtype=object))
+
+
+def is_text(column: pd.Series) -> bool:
+    """Tell whether a column of a grid is text."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def texts(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Give a text column's distinct texts, and each row's position among them."""
+    return column.cat.categories.to_numpy(object), column.cat.codes.to_numpy()
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Mark the cells that hold no value."""
+    return (column.isin(MISSING) if is_text(column) else column.isna()).to_numpy()
+
+
+def warn(message: str) -> None:
+    """Warn about a guess, pointing at the caller of `read_events`."""
+    level, frame = 1, inspect.currentframe()
+    while frame and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,0 +1,152 @@
+"""Which rows are the header, the data and the rest."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_saem.errors import DataError
+from pymc_saem.pk.events import error_at
+from pymc_saem.pk.reading.grid import MISSING, Grid, is_missing, is_text, text_column, texts, warn
+from pymc_saem.pk.reading.names import Names, key
+
+Record = tuple[int, list[str]]  # a line's number and its cells
+HEADER_WITHIN = 500
+_NUMBER = re.compile(r"[-+]?[\d.,:]*\d[\d.,:]*([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|@")  # but not a spreadsheet's #REF! or #N/A
+
+
+def header_rank(cells: Sequence[str], names: Names) -> tuple[bool, int]:
+    """Say whether a row names both ID and TIME, and how many known columns it names."""
+    roles = names.recognise(cells)
+    return {"ID", "TIME"} <= roles, len(roles)
+
+
+def no_header(source: str, first: str | None) -> DataError:
+    """Make the error for a file in which no line names a known column."""
+    if first is None:
+        return DataError(f"{source} is empty. An event table needs a header with ID and TIME, and rows below it.")
+    return DataError(
+        f"{source}: no header in the first {HEADER_WITHIN} lines; the file starts with {first[:80]!r}. "
+        "Add a line of column names, or name your own with columns={'ID': ..., 'TIME': ...}."
+    )
+
+
+def grid_from_records(records: Iterator[Record], titles: dict[int, str], names: Names, source: str) -> Grid:
+    """Line up the records under their header, which is the first of them."""
+    header_line, header = next(records)
+    header = [" ".join(name.split()) for name in header]
+    size = len(header)
+    named = max(at for at, name in enumerate(header) if name) + 1
+    flat: list[str] = []
+    lines: list[int] = []
+    widths: list[int] = []
+    for line, cells in records:
+        width = len(cells)
+        if width != size:
+            if not "".join(cells).strip():
+                continue
+            if not "".join(cells[size:]).strip() and width >= named:
+                width = size
+            cells = cells[:size] + [""] * (size - len(cells))
+        flat += cells
+        lines.append(line)
+        widths.append(width)
+
+    matrix = np.array(flat, dtype=object).reshape(-1, size)
+    columns = [text_column(matrix[:, at]) for at in range(size)]
+    used = [at for at in range(size) if header[at] or any(columns[at].categories)]
+    labels = [header[at] or f"column {at + 1}" for at in used]
+    place = f"{source}, line {header_line}"
+    _require_distinct(labels, place)
+    frame = pd.DataFrame({label: columns[at] for label, at in zip(labels, used, strict=True)})
+    grid = Grid(frame, np.array(lines, dtype=np.int64), source, names.assign(labels, place), titles)
+    _skip_other_rows(grid)
+
+    found = np.array(widths)[np.searchsorted(lines, grid.lines)]
+    if (found != size).any():
+        row = int((found != size).argmax())
+        if found[row] < size:
+            column, remedy = header[found[row]], "Write . for each missing value."
+        else:
+            column, remedy = labels[-1], "Name every column, and quote any value that holds the separator."
+        raise error_at(source, grid.lines[row], column, f"{found[row]} cells, but the header has {size}. {remedy}")
+    if named < size and used[-1] >= named:
+        grid.refuse(~is_missing(grid.cells[labels[-1]]), labels[-1], "<cell> is under no name. Name the column.")
+    return grid
+
+
+def grid_from_frame(frame: pd.DataFrame, names: Names) -> Grid:
+    """Take a DataFrame's numbers and times as they are, and the rest as text."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    labels = [str(name).strip() for name in frame.columns]
+    _require_distinct(labels, "DataFrame")
+    cells = {}
+    for label, (_, column) in zip(labels, frame.items(), strict=True):
+        if column.dtype.kind in "biufmM":
+            cells[label] = column
+        else:
+            codes, distinct = pd.factorize(column)
+            cells[label] = text_column(np.array([*map(str, distinct), ""], dtype=object)[codes])
+    grid = Grid(pd.DataFrame(cells), np.arange(len(frame)), None, names.assign(labels, "DataFrame"))
+    _skip_other_rows(grid)
+    return grid
+
+
+def _require_distinct(labels: list[str], place: str) -> None:
+    for name, count in Counter(labels).items():
+        if count > 1:
+            raise DataError(f"{place}, column {name}: {count} columns have this name. Rename or remove the others.")
+
+
+def _skip_other_rows(grid: Grid) -> None:
+    """Remove empty rows, comments, repeated headers and a row of units."""
+    empty = np.logical_and.reduce([is_missing(column) for _, column in grid.cells.items()])
+    if empty.any():
+        grid.keep(~empty)
+    first = grid.cells.columns[0]
+    if is_text(grid.cells[first]):
+        grid.skip(_matches(grid.cells[first], _COMMENT), "comment")
+    identifier, time = grid.roles["ID"], grid.roles["TIME"]
+    if is_text(grid.cells[time]):
+        repeats = (grid.cells[time] == time) & (grid.cells[identifier] == identifier)
+        grid.skip(repeats.to_numpy(), "repeated header")
+    if is_text(grid.cells[first]):
+        _skip_c_rows(grid, first)
+    if len(grid.lines) > 1 and grid.source is not None:
+        top = grid.cells.iloc[0]
+        if not re.search(r"\d", top[time]) and top[time] not in MISSING and not any(map(_NUMBER.fullmatch, top)):
+            grid.skip(grid.lines == grid.lines[0], "units")
+    if len(grid.lines) == 0:
+        comments = f" Lines skipped as titles or comments: {len(grid.skipped)}." if grid.skipped else ""
+        raise DataError(f"{grid.source or 'The DataFrame'} has no data rows.{comments}")
+
+
+def _skip_c_rows(grid: Grid, first: str) -> None:
+    """Apply NONMEM's comment letter, without losing subject C01 or the centre in Cairo."""
+    if key(first) == "C" and first not in grid.roles.values():
+        grid.skip(_matches(grid.cells[first], re.compile("[Cc]")), "comment")
+        return
+    marked = _matches(grid.cells[first], re.compile("C"))
+    if not marked.any():
+        return
+    time = grid.cells[grid.roles["TIME"]]
+    timed = _matches(time, re.compile(r"[-+.,]?\d")) if is_text(time) else ~is_missing(time)
+    numbered = _matches(grid.cells[first], _NUMBER, whole=True)
+    if numbered.any() and (numbered | marked | is_missing(grid.cells[first])).all():
+        if (marked & timed).any():
+            row, count = int((marked & timed).argmax()), int((marked & timed).sum())
+            message = f"rows that start with C are skipped as comments ({count} with data). To keep one, relabel it."
+            warn(str(grid.error(row, first, message)))
+        grid.skip(marked, "comment")
+    else:
+        grid.skip(_matches(grid.cells[first], re.compile(r"C(\s|:|$)")) & ~timed, "comment")
+
+
+def _matches(column: pd.Series, pattern: re.Pattern[str], whole: bool = False) -> np.ndarray:
+    distinct, codes = texts(column)
+    match = pattern.fullmatch if whole else pattern.match
+    return np.array([match(text) is not None for text in distinct], dtype=bool)[codes]

@@ -1,0 +1,160 @@
+"""The steps of reading an event table, in order."""
+
+import gzip
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pymc_saem.errors import DataError
+from pymc_saem.pk.events import Events
+from pymc_saem.pk.reading import censoring, numbers, rules
+from pymc_saem.pk.reading.grid import Grid
+from pymc_saem.pk.reading.layout import grid_from_frame, grid_from_records
+from pymc_saem.pk.reading.names import ALIASES, Names
+from pymc_saem.pk.reading.text import decode, read_text
+from pymc_saem.pk.reading.times import read_times
+from pymc_saem.pk.reading.workbook import read_workbook
+
+
+def read_events(
+    path_or_frame: str | os.PathLike[str] | IO[Any] | pd.DataFrame,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    lloq: float | Mapping[Any, float] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Events:
+    """Read and check a NONMEM or Monolix event table.
+
+    Only ID and TIME are required. A table without DV serves for prediction. The options are needed only where a
+    file is ambiguous, and the error then says which to pass.
+
+    Parameters
+    ----------
+    path_or_frame : path, open file or pandas.DataFrame
+        Delimited text, perhaps gzipped, or an xlsx workbook. A DataFrame is left as it was.
+    columns : dict, optional
+        The table's name for each of NONMEM's, as in ``{"DV": "conc"}``. None says that no column has that
+        meaning: ``{"AMT": None}`` makes a column called ``amount`` a covariate.
+    lloq : float or dict, optional
+        The limit of quantification for values written as BLQ, or one for each DVID. An LLOQ column comes first.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as 01/02/24.
+    encoding : str, optional
+        The encoding of a text file.
+    sheet : str, optional
+        The name of a workbook's sheet.
+
+    Returns
+    -------
+    Events
+        Clock times and dates become hours since each subject's first row.
+
+    Raises
+    ------
+    DataError
+        If the table is wrong or ambiguous. The message gives the line, the column and the remedy.
+
+    Examples
+    --------
+    >>> import io
+    >>> from pymc_saem.pk import read_events
+    >>> file = io.StringIO('''id;time;amt;conc
+    ... 1;08:00;100;.
+    ... 1;09:30;.;4,2
+    ... 1;20:00;.;<0,5''')
+    >>> read_events(file).observations[["TIME", "DV", "CENS"]]
+       TIME   DV  CENS
+    0   1.5  4.2     0
+    1  12.0  0.5     1
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if date_order not in (None, "dmy", "mdy", "ymd"):
+        raise ValueError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {date_order!r}.")
+    names = Names(columns)
+    grid = _load(path_or_frame, names, encoding, sheet)
+    mark = decimal or numbers.find_decimal(grid)
+
+    table: dict[str, Any] = {"ID": numbers.labels(grid.cells[grid.roles["ID"]], mark)}
+    subject, subjects = rules.find_subjects(grid, table["ID"])
+    first_row = np.flatnonzero(np.diff(subject, prepend=-1))[subject]
+    side = np.zeros(len(subject), np.int64)
+    table["TIME"] = read_times(grid, first_row, mark, date_order, dated=names.chosen.get("DATE") is not None)
+    for role, name in grid.roles.items():
+        if role == "DV":
+            table[role], side = censoring.read_values(grid, mark)
+        elif role == "DVID":
+            table[role] = numbers.labels(grid.cells[name], mark)
+        elif role not in ("ID", "TIME", "DATE"):
+            table[role] = numbers.quantity(grid, role, mark)
+
+    rules.read_doses(grid, table)
+    rules.read_observations(grid, table, side)
+    if "AMT" not in names.chosen:
+        rules.require_real_doses(grid, table, first_row)
+    rules.require_time_order(grid, table, subject)
+    censoring.censor(grid, table, side, lloq)
+
+    frame = _assemble(grid, table, mark)
+    observed = np.flatnonzero(table["MDV"] == 0)
+    return Events(
+        table=frame,
+        observations=frame.iloc[observed].reset_index(drop=True),
+        subjects=subjects,
+        row_subject=subject,
+        observation_subject=subject[observed],
+        observation_row=observed,
+        row_line=grid.lines,
+        skipped=dict(sorted(grid.skipped.items())),
+        source=grid.source,
+    )
+
+
+def _load(source: Any, names: Names, encoding: str | None, sheet: str | None) -> Grid:
+    """Get the cells. A file's kind is told from its first bytes, since extensions mislead."""
+    if isinstance(source, pd.DataFrame):
+        return grid_from_frame(source, names)
+    if isinstance(source, str | os.PathLike):
+        label, data = os.fspath(source), Path(source).expanduser().read_bytes()
+    elif hasattr(source, "read"):
+        label, data = str(getattr(source, "name", "The file")), source.read()
+    else:
+        raise TypeError(f"read_events takes a path, an open file or a pandas DataFrame, not {type(source).__name__}.")
+    if data[:2] == b"\x1f\x8b":
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise DataError(f"{label} is a damaged gzip file. Copy or compress it again.") from error
+    if data[:4] == b"\xd0\xcf\x11\xe0":
+        raise DataError(f"{label} is an old (xls) or password-protected workbook. Save it as plain xlsx or CSV.")
+    if data[:4] == b"PK\x03\x04":
+        titles, records = read_workbook(data, sheet, names, label)
+    else:
+        titles, records = read_text(data if isinstance(data, str) else decode(data, encoding, label), names, label)
+    return grid_from_records(records, titles, names, label)
+
+
+def _assemble(grid: Grid, table: dict[str, Any], decimal: str) -> pd.DataFrame:
+    """Put the columns in the file's order, and the derived ones last."""
+    roles = {name: role for role, name in grid.roles.items() if role in table}
+    columns = {}
+    for name, column in grid.cells.items():
+        if name in roles:
+            columns[roles[name]] = table[roles[name]]
+            continue
+        # A column that `columns=` set aside must not be taken for the one whose name it bears.
+        label = name
+        while (label in ALIASES and label != "DATE") or (label != name and label in grid.cells):
+            label += "_original"
+        columns[label] = numbers.covariate(column, decimal)
+    return pd.DataFrame(columns | table)

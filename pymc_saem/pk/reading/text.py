@@ -1,0 +1,98 @@
+"""Delimited text: its encoding, its separator and its records."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+
+from pymc_saem.errors import DataError
+from pymc_saem.pk.events import error_at
+from pymc_saem.pk.reading.grid import warn
+from pymc_saem.pk.reading.layout import HEADER_WITHIN, Record, header_rank, no_header
+from pymc_saem.pk.reading.names import Names
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SEPARATORS = ",;\t| "
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|@|TABLE NO\.)")
+
+
+def decode(data: bytes, encoding: str | None, source: str) -> str:
+    """Decode by the user's encoding, the byte-order mark or the bytes themselves, in that order."""
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = len(_lines(data[: error.start].decode(encoding or "utf-8", "replace")))
+        if encoding is not None:
+            raise error_at(source, line, None, f"the text is not {encoding}. Pass the right encoding=.") from None
+    if 0 in data:
+        raise DataError(f"{source} is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
+    # Code pages agree on digits and separators, so a wrong guess can only misspell a label.
+    warn(f"{source}, line {line}: not UTF-8, so read as Windows-1252. If labels look wrong, pass encoding=.")
+    return data.decode("cp1252", "surrogateescape").translate({0xDC00 + byte: byte for byte in range(128, 256)})
+
+
+def _lines(text: str) -> list[str]:
+    return re.sub(r"\r*\n|\r", "\n", text).split("\n") if "\r" in text else text.split("\n")
+
+
+def read_text(text: str, names: Names, source: str) -> tuple[dict[int, str], Iterator[Record]]:
+    """Give the lines skipped above the header, and the records from the header on."""
+    lines = _lines(text.replace("\ufeff", "").rstrip("\x1a\0"))
+    head = [(number, line) for number, line in enumerate(lines[:HEADER_WITHIN]) if line.strip(_SEPARATORS + '"')]
+    best: tuple[tuple[int, ...], int, str] | None = None
+    for at, (number, line) in enumerate(head):
+        below = next((other for _, other in head[at + 1 :] if not _COMMENT.match(other)), "")
+        for separator in _SEPARATORS:
+            rank = header_rank(_split(line, separator), names)
+            if rank[1] == 0:
+                continue
+            # A title can mention ID and time too, but it seldom has as many words as the next line has cells.
+            fits = len(_split(line.lstrip("#@ "), separator)) == len(_split(below, separator)) > 1
+            rank = (rank[0], fits or separator != " ", rank[1], not _COMMENT.match(line), fits)
+            if best is None or rank > best[0]:
+                best = rank, number, separator
+    if best is None:
+        raise no_header(source, head[0][1] if head else None)
+    _, start, separator = best
+    lines[start] = lines[start].lstrip("#@ ")
+    titles = {number + 1: "above the header" for number, _ in head if number < start}
+    return titles, _records(lines, start, separator, source)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = line[: csv.field_size_limit()]
+    return next(csv.reader([_spaced(line) if separator == " " else line], delimiter=separator, skipinitialspace=True))
+
+
+def _spaced(line: str) -> str:
+    return line.replace("\t", " ").strip()
+
+
+def _records(lines: list[str], start: int, separator: str, source: str) -> Iterator[Record]:
+    body = map(_spaced, lines[start:]) if separator == " " else lines[start:]
+    # A comment's text never reaches the parser, where a stray quote in it would swallow the rows below.
+    plain = ("#" if _COMMENT.match(line) else line + "\n" for line in body)
+    reader = csv.reader(plain, delimiter=separator, skipinitialspace=True)
+    line, width = start + 1, 0
+    unclosed = "a quote opens here and runs on into the rows below. Close it or remove it."
+    try:
+        for cells in reader:
+            width = width or len(cells)
+            following = start + reader.line_num + 1
+            if following > line + 1 and any("\n" in cell and cell.count(separator) >= width - 1 for cell in cells):
+                raise error_at(source, line, None, unclosed)
+            yield line, cells
+            line = following
+    except csv.Error:
+        raise error_at(source, line, None, unclosed) from None

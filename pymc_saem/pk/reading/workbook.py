@@ -1,0 +1,86 @@
+"""Excel workbooks, as the same records that a text file gives."""
+
+import datetime
+import io
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+from pymc_saem.errors import DataError
+from pymc_saem.pk.events import error_at
+from pymc_saem.pk.reading.layout import HEADER_WITHIN, Record, header_rank, no_header
+from pymc_saem.pk.reading.names import Names
+
+
+def read_workbook(data: bytes, sheet: str | None, names: Names, source: str) -> tuple[dict[int, str], Iterator[Record]]:
+    """Give the rows skipped above the header, and the records from the header on."""
+    with closing(_open(data, source, values=True)) as book:
+        titles = [page.title for page in book.worksheets]
+        if sheet is not None and sheet not in titles:
+            raise DataError(f"{source} has no sheet {sheet!r}. Pass sheet= one of {titles}.")
+        headers = {title: _header(book[title], names) for title in (titles if sheet is None else [sheet])}
+        tables = [title for title, (rank, _) in headers.items() if rank[0]]
+        if len(tables) > 1:
+            raise DataError(f"{source} has event tables on several sheets. Pass sheet= one of {tables}.")
+        sheet = max(headers, key=lambda title: headers[title][0])
+        rank, start = headers[sheet]
+        rows = [[_text(value) for value in row] for row in _rows(book[sheet])]
+    if rank[1] == 0:
+        raise no_header(source, next((",".join(row) for row in rows if any(row)), None))
+    if any("" in row for row in rows[start:]):
+        _require_results(data, sheet, rows, start, source)
+    width = max(map(len, rows))
+    records = ((at + 1, row + [""] * (width - len(row))) for at, row in enumerate(rows) if at >= start)
+    return {at + 1: "above the header" for at, row in enumerate(rows[:start]) if any(row)}, records
+
+
+def _open(data: bytes, source: str, values: bool) -> Any:
+    import openpyxl  # a quarter of a second that readers of text files need not wait
+
+    try:
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise DataError(f"{source} is a zip file but not a sound xlsx workbook. Save it as CSV or xlsx.") from error
+
+
+def _rows(page: Any, limit: int | None = None, values: bool = True) -> Iterator[tuple[Any, ...]]:
+    page.reset_dimensions()  # some writers state too small a range, which would cut rows off
+    return page.iter_rows(max_row=limit, values_only=values)
+
+
+def _header(page: Any, names: Names) -> tuple[tuple[bool, int], int]:
+    ranks = [header_rank([_text(value) for value in row], names) for row in _rows(page, HEADER_WITHIN)]
+    return (max(ranks), ranks.index(max(ranks))) if ranks else ((False, 0), 0)
+
+
+def _require_results(data: bytes, sheet: str, rows: list[list[str]], start: int, source: str) -> None:
+    """Refuse formulas that were saved without results, which would otherwise pass for missing values."""
+    with closing(_open(data, source, values=False)) as book:
+        empty = {
+            (at, column)
+            for at, row in enumerate(_rows(book[sheet]))
+            for column, value in enumerate(row)
+            if at > start and str(value).startswith("=") and not rows[at][column]
+        }
+    if not empty:
+        return
+    with closing(_open(data, source, values=True)) as book:
+        for at, row in enumerate(_rows(book[sheet], values=False)):
+            for column, cell in enumerate(row):
+                if (at, column) in empty and cell.data_type == "n":  # a formula may rightly give empty text
+                    name = rows[start][column] if column < len(rows[start]) else None
+                    message = "the formula has no stored result. Open the workbook in a spreadsheet and save it."
+                    raise error_at(source, at + 1, name, message)
+
+
+def _text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    if isinstance(value, float):
+        # With an exponent, 1.234 cannot be taken for a grouped integer beside text cells with decimal commas.
+        return f"{value}e0" if len(str(value).partition(".")[2]) == 3 else str(value)
+    return str(value)
