@@ -52,14 +52,19 @@ class Grid:
         self.cells, self.lines = self.cells[rows].reset_index(drop=True), self.lines[rows]
         for name in self.cells:
             if is_text(self.cells[name]):
-                self.cells[name] = self.cells[name].cat.remove_unused_categories()
+                distinct, codes = texts(self.cells[name])
+                codes, used = pd.factorize(codes)
+                if len(used) < len(distinct):
+                    self.cells[name] = pd.Categorical.from_codes(codes, pd.Index(distinct[used], dtype=object))
 
 
 def text_column(values: np.ndarray) -> pd.Categorical:
     """Trim an object array of strings, and store each distinct one once."""
     codes, distinct = pd.factorize(values)
-    merged, trimmed = pd.factorize(np.array([text.strip() for text in distinct], dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(trimmed, dtype=object))
+    if len(("|" + "".join(distinct) + "|").split(maxsplit=1)) > 1:
+        merged, distinct = pd.factorize(np.array([text.strip() for text in distinct], dtype=object))
+        codes = merged[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
 def is_text(column: pd.Series) -> bool:
@@ -74,7 +79,9 @@ def texts(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 def is_missing(column: pd.Series) -> np.ndarray:
     """Mark the cells that hold no value."""
-    return (column.isin(MISSING) if is_text(column) else column.isna()).to_numpy()
+    if not is_text(column):
+        return column.isna().to_numpy()
+    return column.cat.categories.isin(MISSING)[column.cat.codes.to_numpy()]
 
 
 def warn(message: str) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,17 @@ from pymc_saem.pk.reading.names import Names, key
 Record = tuple[int, list[str]]  # a line's number and its cells
 HEADER_WITHIN = 500
 _NUMBER = re.compile(r"[-+]?[\d.,:]*\d[\d.,:]*([eE][-+]?\d+)?")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|@")  # but not a spreadsheet's #REF! or #N/A
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|@|TABLE NO\.)")  # but not a spreadsheet's #REF! or #N/A
+
+
+class Block(NamedTuple):
+    """A file's rows below its header, as one array of strings for each column."""
+
+    header_line: int
+    header: list[str]
+    columns: list[np.ndarray]
+    lines: np.ndarray
+    widths: np.ndarray  # each row's number of cells before it was made to fit
 
 
 def header_rank(cells: Sequence[str], names: Names) -> tuple[bool, int]:
@@ -34,38 +45,43 @@ def no_header(source: str, first: str | None) -> DataError:
     )
 
 
-def grid_from_records(records: Iterator[Record], titles: dict[int, str], names: Names, source: str) -> Grid:
-    """Line up the records under their header, which is the first of them."""
+def fit_row(cells: list[str], header: list[str]) -> tuple[list[str], int]:
+    """Pad or cut a row to the header's width. Give also the width to judge it by: spare separators do not count."""
+    size, width = len(header), len(cells)
+    if not "".join(cells[size:] + header[width:]).strip():
+        width = size
+    return cells[:size] + [""] * (size - len(cells)), width
+
+
+def align(records: Iterator[Record]) -> Block:
+    """Line up records under their header, which is the first of them."""
     header_line, header = next(records)
-    header = [" ".join(name.split()) for name in header]
-    size = len(header)
-    named = max(at for at, name in enumerate(header) if name) + 1
     flat: list[str] = []
-    lines: list[int] = []
-    widths: list[int] = []
+    lines, widths = [], []
     for line, cells in records:
-        width = len(cells)
-        if width != size:
-            if not "".join(cells).strip():
-                continue
-            if not "".join(cells[size:]).strip() and width >= named:
-                width = size
-            cells = cells[:size] + [""] * (size - len(cells))
+        cells, width = (cells, len(cells)) if len(cells) == len(header) else fit_row(cells, header)
         flat += cells
         lines.append(line)
         widths.append(width)
+    matrix = np.array(flat, dtype=object).reshape(-1, len(header))
+    return Block(header_line, header, list(matrix.T), np.array(lines, np.int64), np.array(widths, np.int64))
 
-    matrix = np.array(flat, dtype=object).reshape(-1, size)
-    columns = [text_column(matrix[:, at]) for at in range(size)]
+
+def grid_from_block(block: Block, titles: dict[int, str], names: Names, source: str) -> Grid:
+    """Name a file's columns, and keep its data rows."""
+    header = [" ".join(name.split()) for name in block.header]
+    size = len(header)
+    named = max((at + 1 for at, name in enumerate(header) if name), default=0)
+    columns = [text_column(column) for column in block.columns]
     used = [at for at in range(size) if header[at] or any(columns[at].categories)]
     labels = [header[at] or f"column {at + 1}" for at in used]
-    place = f"{source}, line {header_line}"
+    place = f"{source}, line {block.header_line}"
     _require_distinct(labels, place)
     frame = pd.DataFrame({label: columns[at] for label, at in zip(labels, used, strict=True)})
-    grid = Grid(frame, np.array(lines, dtype=np.int64), source, names.assign(labels, place), titles)
-    _skip_other_rows(grid)
+    grid = Grid(frame, block.lines, source, names.assign(labels, place), titles)
+    _skip_other_rows(grid, cut=block.widths > size)
 
-    found = np.array(widths)[np.searchsorted(lines, grid.lines)]
+    found = block.widths[np.searchsorted(block.lines, grid.lines)]
     if (found != size).any():
         row = int((found != size).argmax())
         if found[row] < size:
@@ -92,7 +108,7 @@ def grid_from_frame(frame: pd.DataFrame, names: Names) -> Grid:
             codes, distinct = pd.factorize(column)
             cells[label] = text_column(np.array([*map(str, distinct), ""], dtype=object)[codes])
     grid = Grid(pd.DataFrame(cells), np.arange(len(frame)), None, names.assign(labels, "DataFrame"))
-    _skip_other_rows(grid)
+    _skip_other_rows(grid, cut=np.zeros(len(frame), bool))
     return grid
 
 
@@ -102,27 +118,31 @@ def _require_distinct(labels: list[str], place: str) -> None:
             raise DataError(f"{place}, column {name}: {count} columns have this name. Rename or remove the others.")
 
 
-def _skip_other_rows(grid: Grid) -> None:
-    """Remove empty rows, comments, repeated headers and a row of units."""
-    empty = np.logical_and.reduce([is_missing(column) for _, column in grid.cells.items()])
+def _skip_other_rows(grid: Grid, cut: np.ndarray) -> None:
+    """Remove empty rows, comments, repeated headers and a row of units. A row that was `cut` is not empty."""
+    empty = np.logical_and.reduce([is_missing(column) for _, column in grid.cells.items()]) & ~cut
     if empty.any():
         grid.keep(~empty)
     first = grid.cells.columns[0]
     if is_text(grid.cells[first]):
-        grid.skip(_matches(grid.cells[first], _COMMENT), "comment")
+        grid.skip(_matches(grid.cells[first], COMMENT), "comment")
     identifier, time = grid.roles["ID"], grid.roles["TIME"]
     if is_text(grid.cells[time]):
         repeats = (grid.cells[time] == time) & (grid.cells[identifier] == identifier)
         grid.skip(repeats.to_numpy(), "repeated header")
     if is_text(grid.cells[first]):
         _skip_c_rows(grid, first)
-    if len(grid.lines) > 1 and grid.source is not None:
-        top = grid.cells.iloc[0]
-        if not re.search(r"\d", top[time]) and top[time] not in MISSING and not any(map(_NUMBER.fullmatch, top)):
-            grid.skip(grid.lines == grid.lines[0], "units")
+    if len(grid.lines) > 1 and _is_units(grid.cells.iloc[0].map(str), grid.roles):
+        grid.skip(grid.lines == grid.lines[0], "units")
     if len(grid.lines) == 0:
         comments = f" Lines skipped as titles or comments: {len(grid.skipped)}." if grid.skipped else ""
         raise DataError(f"{grid.source or 'The DataFrame'} has no data rows.{comments}")
+
+
+def _is_units(row: pd.Series, roles: dict[str, str]) -> bool:
+    measured = [row[roles[role]] for role in ("TIME", "DV", "AMT") if role in roles]
+    numbered = re.search(r"\d", row[roles["ID"]] + row[roles["TIME"]]) or any(map(_NUMBER.fullmatch, row))
+    return not numbered and not MISSING.issuperset(measured)
 
 
 def _skip_c_rows(grid: Grid, first: str) -> None:

@@ -48,19 +48,20 @@ def find_decimal(grid: Grid) -> str:
             return next(iter(seen))
     for name, distinct in columns.items():
         for text in distinct:
-            if "," in text and _readings(text) == {".", ","}:
+            if "," in text and readings(text) == {".", ","}:
                 message = "the comma in <cell> may mark decimals or thousands. Pass decimal=',' or decimal='.'."
                 grid.refuse((grid.cells[name] == text).to_numpy(), name, message)
     return "."
 
 
-def _readings(text: str) -> set[str]:
+def readings(text: str) -> set[str]:
+    """Give the decimal marks under which a text is a number or a bound."""
     return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text.lstrip("<>=≤≥ −"))}
 
 
 def _first(columns: dict[str, np.ndarray], mark: str) -> tuple[str, str] | None:
     cells = ((name, text) for name, distinct in columns.items() for text in distinct if mark in text)
-    return next((cell for cell in cells if _readings(cell[1]) == {mark}), None)
+    return next((cell for cell in cells if readings(cell[1]) == {mark}), None)
 
 
 def parse(column: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +84,7 @@ def _numbers(distinct: np.ndarray, decimal: str) -> Iterable[float]:
     # `float` alone is several times faster, but would take 1_0 for ten.
     if not _NOT_PLAIN.search(joined.replace(decimal, "")) and (decimal == "." or "." not in joined):
         try:
-            return [float(text.replace(decimal, ".")) for text in distinct]
+            return distinct.astype(float) if decimal == "." else [float(text.replace(",", ".")) for text in distinct]
         except ValueError:
             pass
     return [{"INF": np.inf, "-INF": -np.inf}.get(text.upper()) or number(text, decimal) for text in distinct]

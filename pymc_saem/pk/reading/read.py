@@ -14,7 +14,7 @@ from pymc_saem.errors import DataError
 from pymc_saem.pk.events import Events
 from pymc_saem.pk.reading import censoring, numbers, rules
 from pymc_saem.pk.reading.grid import Grid
-from pymc_saem.pk.reading.layout import grid_from_frame, grid_from_records
+from pymc_saem.pk.reading.layout import grid_from_block, grid_from_frame
 from pymc_saem.pk.reading.names import ALIASES, Names
 from pymc_saem.pk.reading.text import decode, read_text
 from pymc_saem.pk.reading.times import read_times
@@ -82,7 +82,7 @@ def read_events(
     if date_order not in (None, "dmy", "mdy", "ymd"):
         raise ValueError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {date_order!r}.")
     names = Names(columns)
-    grid = _load(path_or_frame, names, encoding, sheet)
+    grid = _load(path_or_frame, names, encoding, sheet, decimal)
     mark = decimal or numbers.find_decimal(grid)
 
     table: dict[str, Any] = {"ID": numbers.labels(grid.cells[grid.roles["ID"]], mark)}
@@ -106,6 +106,8 @@ def read_events(
     censoring.censor(grid, table, side, lloq)
 
     frame = _assemble(grid, table, mark)
+    if isinstance(path_or_frame, pd.DataFrame):
+        _restore_categories(frame, path_or_frame, grid.lines)
     observed = np.flatnonzero(table["MDV"] == 0)
     return Events(
         table=frame,
@@ -120,7 +122,7 @@ def read_events(
     )
 
 
-def _load(source: Any, names: Names, encoding: str | None, sheet: str | None) -> Grid:
+def _load(source: Any, names: Names, encoding: str | None, sheet: str | None, decimal: str | None) -> Grid:
     """Get the cells. A file's kind is told from its first bytes, since extensions mislead."""
     if isinstance(source, pd.DataFrame):
         return grid_from_frame(source, names)
@@ -138,10 +140,10 @@ def _load(source: Any, names: Names, encoding: str | None, sheet: str | None) ->
     if data[:4] == b"\xd0\xcf\x11\xe0":
         raise DataError(f"{label} is an old (xls) or password-protected workbook. Save it as plain xlsx or CSV.")
     if data[:4] == b"PK\x03\x04":
-        titles, records = read_workbook(data, sheet, names, label)
+        titles, block = read_workbook(data, sheet, decimal, names, label)
     else:
-        titles, records = read_text(data if isinstance(data, str) else decode(data, encoding, label), names, label)
-    return grid_from_records(records, titles, names, label)
+        titles, block = read_text(data if isinstance(data, str) else decode(data, encoding, label), names, label)
+    return grid_from_block(block, titles, names, label)
 
 
 def _assemble(grid: Grid, table: dict[str, Any], decimal: str) -> pd.DataFrame:
@@ -153,8 +155,15 @@ def _assemble(grid: Grid, table: dict[str, Any], decimal: str) -> pd.DataFrame:
             columns[roles[name]] = table[roles[name]]
             continue
         # A column that `columns=` set aside must not be taken for the one whose name it bears.
-        label = name
+        label = "DATE" if name == grid.roles.get("DATE") and name.upper() == "DATE" else name
         while (label in ALIASES and label != "DATE") or (label != name and label in grid.cells):
             label += "_original"
         columns[label] = numbers.covariate(column, decimal)
     return pd.DataFrame(columns | table)
+
+
+def _restore_categories(table: pd.DataFrame, original: pd.DataFrame, rows: np.ndarray) -> None:
+    """Keep a DataFrame's categorical covariates, whose order of levels is the user's choice."""
+    for name, column in original.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and name in table and name not in ALIASES:
+            table[name] = column.array[rows]

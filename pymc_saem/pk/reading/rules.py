@@ -121,15 +121,15 @@ def require_real_doses(grid: Grid, table: dict[str, Any], first_row: np.ndarray)
     """Refuse an amount that may be a covariate: the subject's dose, copied to each of its observations."""
     if "AMT" not in table or "EVID" in grid.roles or "DV" not in table:
         return
-    amt = table["AMT"]
-    repeated = (amt > 0) & (table["MDV"] == 0) & (first_row != np.arange(len(amt)))
-    if (amt == amt[first_row]).all() and repeated.any():
+    dosed = table["AMT"] > 0
+    repeated = dosed & (table["MDV"] == 0) & (first_row != np.arange(len(dosed)))
+    if (dosed == dosed[first_row]).all() and repeated.any():
         name = grid.roles["AMT"]
         raise grid.error(
             int(repeated.argmax()),
             "AMT",
-            "each subject has one amount on all its rows, observations included, and there is no EVID. "
-            f"Pass columns={{'AMT': None}} if it is a covariate, or columns={{'AMT': {name!r}}} if every row is a dose.",
+            "there is an amount on all of a subject's rows, observations included, and no EVID. "
+            f"Pass columns={{'AMT': None}} if it is a covariate, or columns={{'AMT': {name!r}}} if each row is a dose.",
         )
 
 

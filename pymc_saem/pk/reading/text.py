@@ -2,13 +2,16 @@
 
 import codecs
 import csv
-import re
+import io
 from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
 
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
 from pymc_saem.pk.reading.grid import warn
-from pymc_saem.pk.reading.layout import HEADER_WITHIN, Record, header_rank, no_header
+from pymc_saem.pk.reading.layout import COMMENT, HEADER_WITHIN, Block, Record, align, fit_row, header_rank, no_header
 from pymc_saem.pk.reading.names import Names
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -20,7 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SEPARATORS = ",;\t| "
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|@|TABLE NO\.)")
 
 
 def decode(data: bytes, encoding: str | None, source: str) -> str:
@@ -43,23 +45,25 @@ def decode(data: bytes, encoding: str | None, source: str) -> str:
 
 
 def _lines(text: str) -> list[str]:
-    return re.sub(r"\r*\n|\r", "\n", text).split("\n") if "\r" in text else text.split("\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def read_text(text: str, names: Names, source: str) -> tuple[dict[int, str], Iterator[Record]]:
-    """Give the lines skipped above the header, and the records from the header on."""
-    lines = _lines(text.replace("\ufeff", "").rstrip("\x1a\0"))
+def read_text(text: str, names: Names, source: str) -> tuple[dict[int, str], Block]:
+    """Give the lines skipped above the header, and the rest."""
+    lines = _lines(text.replace("\ufeff", "").rstrip("\x1a\0\r\n"))
+    if damaged := "\0" in text and next((at + 1 for at, line in enumerate(lines) if "\0" in line), 0):
+        raise error_at(source, damaged, None, "a zero byte is not text. Pass encoding=, or save the file as CSV again.")
     head = [(number, line) for number, line in enumerate(lines[:HEADER_WITHIN]) if line.strip(_SEPARATORS + '"')]
     best: tuple[tuple[int, ...], int, str] | None = None
     for at, (number, line) in enumerate(head):
-        below = next((other for _, other in head[at + 1 :] if not _COMMENT.match(other)), "")
+        below = next((other for _, other in head[at + 1 :] if not COMMENT.match(other)), "")
         for separator in _SEPARATORS:
-            rank = header_rank(_split(line, separator), names)
-            if rank[1] == 0:
+            complete, known = header_rank(_split(line, separator), names)
+            if not known:
                 continue
             # A title can mention ID and time too, but it seldom has as many words as the next line has cells.
             fits = len(_split(line.lstrip("#@ "), separator)) == len(_split(below, separator)) > 1
-            rank = (rank[0], fits or separator != " ", rank[1], not _COMMENT.match(line), fits)
+            rank = (complete, fits or separator != " ", known, not COMMENT.match(line), fits)
             if best is None or rank > best[0]:
                 best = rank, number, separator
     if best is None:
@@ -67,7 +71,32 @@ def read_text(text: str, names: Names, source: str) -> tuple[dict[int, str], Ite
     _, start, separator = best
     lines[start] = lines[start].lstrip("#@ ")
     titles = {number + 1: "above the header" for number, _ in head if number < start}
-    return titles, _records(lines, start, separator, source)
+    return titles, _plain_block(lines, start, separator) or align(_records(lines, start, separator, source))
+
+
+def _plain_block(lines: list[str], start: int, separator: str) -> Block | None:
+    """Split with pandas' faster parser, where each line is one row and each separator ends a cell."""
+    quoted = "\n".join(lines[start:]).split('"')
+    inside = "".join(quoted[1::2])
+    body = lines[start + 1 :]
+    if not body or separator == " " or len(quoted) % 2 == 0 or separator in inside or "\n" in inside:
+        return None
+    header = _split(lines[start], separator)
+    widths = np.array([line.count(separator) for line in body]) + 1
+    for at in np.flatnonzero(widths != len(header)):
+        cells, widths[at] = fit_row(body[at].split(separator), header)
+        body[at] = separator.join(cells)
+    frame = pd.read_csv(
+        io.StringIO("\n".join(body) + "\n"),
+        sep=separator,
+        names=range(len(header)),
+        dtype=object,
+        na_filter=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+    )
+    columns = [column.to_numpy() for _, column in frame.items()]
+    return Block(start + 1, header, columns, np.arange(len(body)) + start + 2, widths)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -82,7 +111,7 @@ def _spaced(line: str) -> str:
 def _records(lines: list[str], start: int, separator: str, source: str) -> Iterator[Record]:
     body = map(_spaced, lines[start:]) if separator == " " else lines[start:]
     # A comment's text never reaches the parser, where a stray quote in it would swallow the rows below.
-    plain = ("#" if _COMMENT.match(line) else line + "\n" for line in body)
+    plain = ("#" if COMMENT.match(line) else line + "\n" for line in body)
     reader = csv.reader(plain, delimiter=separator, skipinitialspace=True)
     line, width = start + 1, 0
     unclosed = "a quote opens here and runs on into the rows below. Close it or remove it."

@@ -9,12 +9,15 @@ from typing import Any
 
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
-from pymc_saem.pk.reading.layout import HEADER_WITHIN, Record, header_rank, no_header
+from pymc_saem.pk.reading.layout import HEADER_WITHIN, Block, align, header_rank, no_header
 from pymc_saem.pk.reading.names import Names
+from pymc_saem.pk.reading.numbers import readings
 
 
-def read_workbook(data: bytes, sheet: str | None, names: Names, source: str) -> tuple[dict[int, str], Iterator[Record]]:
-    """Give the rows skipped above the header, and the records from the header on."""
+def read_workbook(
+    data: bytes, sheet: str | None, decimal: str | None, names: Names, source: str
+) -> tuple[dict[int, str], Block]:
+    """Give the rows skipped above the header, and the rest."""
     with closing(_open(data, source, values=True)) as book:
         titles = [page.title for page in book.worksheets]
         if sheet is not None and sheet not in titles:
@@ -25,14 +28,17 @@ def read_workbook(data: bytes, sheet: str | None, names: Names, source: str) -> 
             raise DataError(f"{source} has event tables on several sheets. Pass sheet= one of {tables}.")
         sheet = max(headers, key=lambda title: headers[title][0])
         rank, start = headers[sheet]
-        rows = [[_text(value) for value in row] for row in _rows(book[sheet])]
+        values = list(_rows(book[sheet]))
+    # Numeric cells are written with the mark that the text cells use, so that one mark reads them all.
+    decimal = decimal or ("," if rank[1] and _has_decimal_commas(values[start:], names) else ".")
+    rows = [[_text(value, decimal) for value in row] for row in values]
     if rank[1] == 0:
         raise no_header(source, next((",".join(row) for row in rows if any(row)), None))
     if any("" in row for row in rows[start:]):
         _require_results(data, sheet, rows, start, source)
     width = max(map(len, rows))
     records = ((at + 1, row + [""] * (width - len(row))) for at, row in enumerate(rows) if at >= start)
-    return {at + 1: "above the header" for at, row in enumerate(rows[:start]) if any(row)}, records
+    return {at + 1: "above the header" for at, row in enumerate(rows[:start]) if any(row)}, align(records)
 
 
 def _open(data: bytes, source: str, values: bool) -> Any:
@@ -52,6 +58,12 @@ def _rows(page: Any, limit: int | None = None, values: bool = True) -> Iterator[
 def _header(page: Any, names: Names) -> tuple[tuple[bool, int], int]:
     ranks = [header_rank([_text(value) for value in row], names) for row in _rows(page, HEADER_WITHIN)]
     return (max(ranks), ranks.index(max(ranks))) if ranks else ((False, 0), 0)
+
+
+def _has_decimal_commas(rows: list[tuple[Any, ...]], names: Names) -> bool:
+    known = {at for at, name in enumerate(rows[0]) if names.recognise([_text(name)])}
+    cells = (value for row in rows for at, value in enumerate(row) if at in known and isinstance(value, str))
+    return any(readings(text.strip()) == {","} for text in cells)
 
 
 def _require_results(data: bytes, sheet: str, rows: list[list[str]], start: int, source: str) -> None:
@@ -74,13 +86,12 @@ def _require_results(data: bytes, sheet: str, rows: list[list[str]], start: int,
                     raise error_at(source, at + 1, name, message)
 
 
-def _text(value: object) -> str:
+def _text(value: object, decimal: str = ".") -> str:
     if value is None:
         return ""
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(value, float):
-        # With an exponent, 1.234 cannot be taken for a grouped integer beside text cells with decimal commas.
-        return f"{value}e0" if len(str(value).partition(".")[2]) == 3 else str(value)
+        return str(value).replace(".", decimal)
     return str(value)
