@@ -1,5 +1,8 @@
 """What goes wrong."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class ModelError(ValueError):
     """The model cannot be fitted as written. The message names the variables and the remedy."""
@@ -11,3 +14,11 @@ class DataError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The fit ended, but its numbers cannot be trusted as they stand. The message says what to change."""
+
+
+def unknown_name(argument: str, name: object, known: Iterable[str], what: str) -> ModelError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    advice = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+    return ModelError(f"{argument} names {name!r}, which is not {what}. {advice}")

@@ -1,0 +1,1 @@
+"""Ways to evaluate a `Problem` for all subjects at once."""

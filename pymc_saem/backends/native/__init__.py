@@ -1,0 +1,70 @@
+"""The Numba back end: fused kernels, compiled by Numba's LLVM binding.
+
+The kernels go straight to LLVM, without Numba's type inference, which would cost more than the fit.
+"""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_saem.backends.native.jit import compile_function, scalar_function
+from pymc_saem.backends.native.lanes import LANES
+from pymc_saem.backends.native.loops import KernelWriter
+from pymc_saem.scalar.program import Program
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 7)
+_LOCK = threading.Lock()
+
+
+class Compiled:
+    """A `pymc_saem.problem.Density` whose kernels are compiled when first used. They release the GIL."""
+
+    name = "numba"
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._kernels: dict[str, tuple[Callable[..., None], int, int, np.ndarray]] = {}
+        arrays = [program.subject_columns, *(a for table in program.tables for a in (table.offsets, table.columns))]
+        self._arrays = [np.ascontiguousarray(a) for a in arrays]
+        self._data = np.array([a.ctypes.data for a in self._arrays], np.uintp)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (self.program,)
+
+    def _prepare(self, kernel: str) -> None:
+        with _LOCK:
+            if kernel not in self._kernels:
+                outputs = self.program.kernel(kernel)
+                writer = KernelWriter(self.program, outputs)
+                function = _SIGNATURE(compile_function(writer.text()))
+                calls = np.array([scalar_function(name) for name in writer.code.calls], np.uintp)
+                self._kernels[kernel] = function, len(outputs), len(writer.shared), calls
+
+    def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+        n, d, draws = phi.shape
+        if draws % LANES:
+            padded = np.minimum(np.arange(draws + -draws % LANES), draws - 1)
+            return self(kernel, theta if theta.ndim == 1 else theta[:, padded], phi[..., padded], subjects)[..., :draws]
+        if kernel not in self._kernels:
+            self._prepare(kernel)
+        function, n_outputs, n_shared, calls = self._kernels[kernel]
+        # Machine code checks no bounds.
+        expected = (self.program.n_population, draws)[: theta.ndim]
+        if d != len(self.program.declared) or n != len(subjects) or theta.shape != expected:
+            raise ValueError(f"theta {theta.shape}, phi {phi.shape} and {len(subjects)} subjects do not fit the model")
+        theta = np.ascontiguousarray(theta, float) if theta.ndim == 2 else np.repeat(theta, LANES).astype(float)
+        theta_draws = draws if theta.ndim == 2 else LANES
+        arrays = (
+            np.ascontiguousarray(subjects, np.int64),
+            theta,
+            np.ascontiguousarray(phi, float),
+            out := np.empty((n, n_outputs, draws)),
+            np.empty(n_shared * theta_draws),
+            self._data,
+            calls,
+        )
+        function(n, draws, theta_draws, *(a.ctypes.data for a in arrays))
+        return out

@@ -1,0 +1,218 @@
+"""Scalar operations as LLVM instructions on SIMD vectors. Each lane is one draw.
+
+Only numbers and names made here enter the text: nothing that a user typed does.
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+
+LANES = 4
+REAL, INTEGER, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
+
+Value = str | float  # a register, or a constant for every lane
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "rint": "rint"}
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_SMALLEST = 2.2250738585072014e-308
+
+
+def _bits(x: float) -> int:
+    return int(struct.unpack("<Q", struct.pack("<d", x))[0])
+
+
+def _text(x: Value) -> str:
+    return x if isinstance(x, str) else "<" + ", ".join([f"double 0x{_bits(x):016X}"] * LANES) + ">"
+
+
+class Code:
+    """The body of one function."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.calls: list[str] = []  # scalar functions, in the order of the table that the caller passes
+        self.declarations: dict[str, None] = {}
+        self.known: dict[str, str] = {}  # pure instructions whose result is in scope
+        self._flags: dict[str, str] = {}  # numbers made from a comparison, with its result
+        self._count = 0
+
+    def name(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def effect(self, instruction: str) -> str:
+        register = f"%{self.name()}"
+        self.lines.append(f"{register} = {instruction}")
+        return register
+
+    def pure(self, instruction: str) -> str:
+        if instruction not in self.known:
+            self.known[instruction] = self.effect(instruction)
+        return self.known[instruction]
+
+    def splat(self, scalar: str) -> str:
+        first = self.pure(f"insertelement {REAL} poison, double {scalar}, i32 0")
+        return self.pure(f"shufflevector {REAL} {first}, {REAL} poison, <{LANES} x i32> zeroinitializer")
+
+    def store(self, value: Value, pointer: str) -> None:
+        self.lines.append(f"store {REAL} {_text(value)}, ptr {pointer}, align 8")
+
+    def __call__(self, op: str, *args: Value) -> str:
+        if op in _ARITHMETIC:
+            return self.pure(f"{_ARITHMETIC[op]} {REAL} {_text(args[0])}, {_text(args[1])}")
+        if op in _COMPARISONS:
+            return self._number(self.compare(_COMPARISONS[op], *args))
+        if op in _INTRINSICS:
+            return self._intrinsic(_INTRINSICS[op], *args)
+        if op in ("and", "or"):
+            return self._number(self.pure(f"{op} {FLAG} {self.flag(args[0])}, {self.flag(args[1])}"))
+        method = getattr(self, f"_op_{op}", None)
+        return str(method(*args)) if method else self._call(op, args)
+
+    def compare(self, predicate: str, *args: Value) -> str:
+        return self.pure(f"fcmp {predicate} {REAL} {_text(args[0])}, {_text(args[1])}")
+
+    def flag(self, x: Value) -> str:
+        return self._flags[x] if isinstance(x, str) and x in self._flags else self.compare("une", x, 0.0)
+
+    def select(self, flag: str, a: Value, b: Value) -> str:
+        return self.pure(f"select {FLAG} {flag}, {REAL} {_text(a)}, {REAL} {_text(b)}")
+
+    def _number(self, flag: str) -> str:
+        number = self.select(flag, 1.0, 0.0)
+        self._flags[number] = flag
+        return number
+
+    def _intrinsic(self, name: str, *args: Value) -> str:
+        function = f"{REAL} @llvm.{name}.v{LANES}f64"
+        self.declarations[f"declare {function}({', '.join([REAL] * len(args))})"] = None
+        return self.pure(f"call {function}({', '.join(f'{REAL} {_text(a)}' for a in args)})")
+
+    def _call(self, op: str, args: Sequence[Value]) -> str:
+        """Call a scalar function for each lane. Cython's take a trailing flag, which the C library's ignore."""
+        if op not in self.calls:
+            self.calls.append(op)
+        entry = self.pure(f"getelementptr ptr, ptr %calls, i64 {self.calls.index(op)}")
+        function, result = self.pure(f"load ptr, ptr {entry}"), "poison"
+        for lane in range(LANES):
+            scalars = [self.pure(f"extractelement {REAL} {_text(a)}, i32 {lane}") for a in args]
+            value = self.pure(f"call double {function}({''.join(f'double {s}, ' for s in scalars)}i32 0)")
+            result = self.pure(f"insertelement {REAL} {result}, double {value}, i32 {lane}")
+        return result
+
+    def _fma(self, a: Value, b: Value, c: Value) -> str:
+        return self._intrinsic("fmuladd", a, b, c)
+
+    def _polynomial(self, x: str, coefficients: Sequence[Value]) -> Value:
+        """Estrin's scheme: its short chains keep the processor's pipelines full."""
+        if len(coefficients) == 1:
+            return coefficients[0]
+        pairs = [self._fma(high, x, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        return self._polynomial(self("mul", x, x), [*pairs, *coefficients[2 * len(pairs) :]])
+
+    def _integer(self, op: str, x: str, n: int) -> str:
+        return self.pure(f"{op} {INTEGER} {x}, <{', '.join([f'i64 {n}'] * LANES)}>")
+
+    def _to_bits(self, x: Value) -> str:
+        return self.pure(f"bitcast {REAL} {_text(x)} to {INTEGER}")
+
+    def _from_bits(self, x: str) -> str:
+        return self.pure(f"bitcast {INTEGER} {x} to {REAL}")
+
+    def _exponential(self, x: Value, offset: float) -> str:
+        """exp(x) + offset as 2ⁿ exp(r), with |r| < log(2) / 2. A subnormal result is zero."""
+        rounder = 1.5 * 2**52 + 1023  # adding it rounds to a whole number, and leaves 2ⁿ's exponent in the low bits
+        shifted = self._fma(x, 1 / math.log(2), rounder)
+        n = self("sub", shifted, rounder)
+        r = self._fma(n, -_LN2_LOW, self._fma(n, -_LN2_HIGH, x))
+        power = self._from_bits(self._integer("shl", self._to_bits(shifted), 52))
+        series = self._polynomial(r, [1 / math.factorial(k) for k in range(1, 13)])
+        value = self._fma(self("mul", power, r), series, self("add", power, offset) if offset else power)
+        value = self.select(self.compare("olt", x, -708.0), offset, value)
+        return self.select(self.compare("ogt", x, 709.4), math.inf, value)
+
+    def _op_exp(self, x: Value) -> str:
+        return self._exponential(x, 0.0)
+
+    def _op_expm1(self, x: Value) -> str:
+        return self._exponential(x, -1.0)
+
+    def _op_log(self, x: Value) -> str:
+        """n log(2) + 2 artanh((m - 1) / (m + 1)), where x = 2ⁿ m and m² is between 1/2 and 2."""
+        low = _bits(math.sqrt(0.5))
+        bits = self._integer("add", self._to_bits(x), _bits(1.0) - low)
+        exponent = self._from_bits(self._integer("or", self._integer("lshr", bits, 52), _bits(2.0**52)))
+        m = self._from_bits(self._integer("add", self._integer("and", bits, 2**52 - 1), low))
+        s = self("div", self("sub", m, 1.0), self("add", m, 1.0))
+        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(10)])
+        value = self._fma(self("sub", exponent, 2.0**52 + 1023), math.log(2), self("mul", s, series))
+        value = self.select(self.compare("olt", x, math.inf), value, x)
+        outside = self.select(self.compare("olt", x, 0.0), math.nan, -math.inf)
+        return self.select(self.compare("olt", x, _SMALLEST), outside, value)
+
+    def _op_log1p(self, x: Value) -> str:
+        u = self("add", x, 1.0)
+        lost = self("div", self("sub", x, self("sub", u, 1.0)), u)
+        return self("add", self("log", u), self("nan_to_zero", lost))
+
+    def _op_pow(self, x: Value, y: Value) -> str:
+        size = self("exp", self("mul", y, self("log", self("abs", x))))
+        half = self("mul", y, 0.5)
+        signed = self.select(self.compare("oeq", half, self("floor", half)), size, self("neg", size))
+        negative = self.select(self.compare("oeq", y, self("floor", y)), signed, math.nan)
+        return self.select(self.compare("oeq", y, 0.0), 1.0, self.select(self.compare("olt", x, 0.0), negative, size))
+
+    def _decay(self, x: Value) -> str:
+        """exp(-|x|), computed once for x and -x."""
+        return self("exp", self("neg", self("abs", self.known.get(f"negative of {x}", x))))
+
+    def _op_sigmoid(self, x: Value) -> str:
+        decay = self._decay(x)
+        upper = self("div", 1.0, self("add", decay, 1.0))
+        return self.select(self.compare("olt", x, 0.0), self("mul", decay, upper), upper)
+
+    def _op_softplus(self, x: Value) -> str:
+        """log(1 + e) = 2 artanh(e / (2 + e)), which needs no reduction of range for e up to 1."""
+        decay = self._decay(x)
+        s = self("div", decay, self("add", decay, 2.0))
+        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(15)])
+        return self._fma(s, series, self.select(self.compare("olt", x, 0.0), 0.0, x))
+
+    def _op_log1mexp(self, x: Value) -> str:
+        far, near = self("log1p", self("neg", self("exp", x))), self("log", self("neg", self("expm1", x)))
+        return self.select(self.compare("olt", x, -math.log(2)), far, near)
+
+    def _op_tanh(self, x: Value) -> str:
+        e = self("expm1", self("mul", self("abs", x), -2.0))
+        return self._intrinsic("copysign", self("div", e, self("add", e, 2.0)), x)
+
+    def _op_neg(self, x: Value) -> str:
+        negative = self.pure(f"fneg {REAL} {_text(x)}")
+        self.known[f"negative of {negative}"] = _text(x)
+        return negative
+
+    def _op_sign(self, x: Value) -> str:
+        return self.select(self.compare("one", x, 0.0), self._intrinsic("copysign", 1.0, x), x)
+
+    def _op_max(self, a: Value, b: Value) -> str:
+        return self.select(self.compare("uno", b, b), b, self.select(self.compare("olt", a, b), b, a))
+
+    def _op_min(self, a: Value, b: Value) -> str:
+        return self.select(self.compare("uno", b, b), b, self.select(self.compare("olt", b, a), b, a))
+
+    def _op_not(self, x: Value) -> str:
+        return self._number(self.pure(f"xor {FLAG} {self.flag(x)}, <{', '.join(['i1 true'] * LANES)}>"))
+
+    def _op_where(self, condition: Value, a: Value, b: Value) -> str:
+        return self.select(self.flag(condition), a, b)
+
+    def _op_guard(self, x: Value, valid: Value) -> str:
+        return self.select(self.flag(valid), x, -math.inf)
+
+    def _op_nan_to_zero(self, x: Value) -> str:
+        return self.select(self.compare("ord", x, x), x, 0.0)
+
+    def _op_finite_or_reject(self, x: Value) -> str:
+        return self.select(self.compare("olt", x, math.inf), x, -math.inf)

@@ -1,0 +1,1 @@
+"""From a PyMC model to a `Problem`: roles, subjects, transforms and starts."""

@@ -1,0 +1,178 @@
+"""Reads a PyMC model once, for the algorithms and for naming their results."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+import pymc_saem.model.rules  # noqa: F401 - registers them
+from pymc_saem.backends.general import General
+from pymc_saem.backends.interpreter import Interpreted, Steps
+from pymc_saem.backends.native import Compiled
+from pymc_saem.errors import ModelError
+from pymc_saem.model import population
+from pymc_saem.model.densities import log_density, make_term, observed_terms
+from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.lowering import NotLowered, lower
+from pymc_saem.model.roles import find_roles
+from pymc_saem.model.subjects import find_subjects, live_blocks
+from pymc_saem.model.sums import split_sums
+from pymc_saem.model.tape import RANDOM, Symbolic, Tape, Tensor
+from pymc_saem.model.tracer import Tracer
+from pymc_saem.model.variables import Declarations
+from pymc_saem.problem import Density, Problem
+from pymc_saem.scalar.graph import PHI, Node, ancestors
+from pymc_saem.scalar.program import Program
+from pymc_saem.scalar.recentre import recentre
+
+BACKENDS = ("auto", "numpy", "numba")
+MAX_PARAMETERS = 200
+
+
+class Reading:
+    """A model's roles, subjects and `Problem`. The model is left as it was.
+
+    Attributes
+    ----------
+    population, effects
+        The free variables, as `Parameter`.
+    subjects
+        Where each element of the random effects stands in φ.
+    terms
+        The likelihood: each `Term` with the subject of each of its elements.
+    problem
+        What the algorithms work on. With ``centre=True`` its φ is the centred form of the random effects, whatever
+        the model's spelling; `elements` converts back.
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        random_effects: Sequence[Any] | None = None,
+        fixed: Mapping[Any, Any] | None = None,
+        initvals: Mapping[Any, Any] | None = None,
+        priors: bool = False,
+        backend: str = "auto",
+        centre: bool = True,
+    ) -> None:
+        if backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
+        self.model = model = pm.modelcontext(model)
+        self.roles = roles = find_roles(model, random_effects)
+        self.fixed = population.by_name(model, fixed, "fixed", roles.population)
+        starts = population.by_name(model, initvals, "initvals", [*roles.population, *roles.random_effects])
+        self.tape = tape = Tape()
+        self.tracer = tracer = Tracer(tape)
+        declared = Declarations(model, tracer, starts, self.fixed)
+        observed = {rv: declared.observe(rv) for rv in roles.observed}
+        for rv in model.free_RVs:
+            if rv in roles.population or rv in roles.random_effects:
+                declared.declare(rv, rv in roles.random_effects)
+        self.population, self.effects = declared.population, declared.effects
+        if (size := len(tape.start("theta"))) > MAX_PARAMETERS:
+            largest = max(self.population, key=lambda parameter: parameter.size)
+            raise ModelError(
+                f"The model has {size} population parameters, and the limit is {MAX_PARAMETERS}. "
+                f"If {largest.name} is a random effect, name it in random_effects=[...] with the others."
+            )
+
+        terms = [term for rv, value in observed.items() for term in observed_terms(tracer, model, rv, value)]
+        self.n_observations = sum(len(term.ids) for term in terms)
+        potentials = [part for v in roles.potentials for part in split_sums(tape, make_term(tape, v.name, tracer(v)))]
+        self.n_observations += max((len(term.ids) for term in potentials), default=0)
+        terms = [part for term in terms for part in (split_sums(tape, term) if len(term.ids) == 1 else [term])]
+        terms = [term for term in terms + potentials if len(term.ids)]
+        if not terms:
+            raise ModelError("The model has no data: every observation is missing.")
+        everything = declared.priors + terms
+        blocks, live = live_blocks(tape, everything)
+        self.subjects, owners = find_subjects(tape, self.effects, everything, blocks, live)
+        pairs = list(zip(everything, owners, strict=True))
+        self.priors, self.terms = pairs[: len(declared.priors)], pairs[len(declared.priors) :]
+
+        self.held = population.held(tape, self.population, self.fixed)
+        self.unused = ~self.held & ~live[population.input_ids(self.population)] & (not priors)
+        self.program: Program | None = None
+        self.fallback = ""  # why the compiled back end cannot run this model
+        self.problem = self._problem(backend, centre, priors)
+
+    def _problem(self, backend: str, centre: bool, priors: bool) -> Problem:
+        theta, phi = self.tape.start("theta"), self.subjects.arrange(self.tape.start("phi"))
+        everyone = np.arange(self.subjects.count)
+        density: Density
+        try:
+            program = lower(self.tape, self.subjects, self.priors, self.terms)
+        except NotLowered as reason:
+            self.fallback, density = str(reason), General(self.tape, self.subjects, self.priors, self.terms)
+            features = False, False, 0.0
+        else:
+            if centre:
+                program, phi = recentre(program, phi, partial(_at_start, theta))
+            self.program, density = program, Interpreted(program) if backend == "numpy" else Compiled(program)
+            features = program.gaussian_rows, program.gaussian_prior, program.cost
+        free = np.flatnonzero(~self.held & ~self.unused)
+        bounded = population.bounded(self.tape, self.population)
+        return Problem(density, everyone, phi, theta, free, bounded, *features, self._log_prior() if priors else None)
+
+    def _log_prior(self) -> population.LogPrior:
+        """The density of the natural values, as `pymc.find_MAP` has it: no Jacobians."""
+        parts = [self.tracer(penalty) for penalty in self.roles.penalties]
+        for p in self.population:
+            if not self.held[p.span].all():
+                parts.append(log_density(self.tracer, self.model, p.rv, p.natural))
+        return population.LogPrior(Evaluation(self.tape, parts))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A name for each element of θ."""
+        return [label for p in self.population for label in population.labels(self.model, p.name, p.shape)]
+
+    @cached_property
+    def subject_axis(self) -> tuple[str, np.ndarray]:
+        """The name of the subjects' dimension, and their labels."""
+        if self.subjects.axis is not None:
+            name, axis = self.subjects.axis
+            dim = next(effect for effect in self.effects if effect.name == name).dims[axis]
+            if dim is not None:
+                labels = self.model.coords.get(dim)
+                known = labels is not None and len(labels) == self.subjects.count
+                return dim, np.asarray(labels) if known else np.arange(self.subjects.count)
+        return "subject", np.arange(self.subjects.count)
+
+    @cached_property
+    def in_prior(self) -> np.ndarray:
+        """Which elements of θ describe the law of the centred random effects."""
+        if self.program is None:
+            _, live = live_blocks(self.tape, [term for term, _ in self.priors])
+            return live[population.input_ids(self.population)]
+        used = [node.key for node in ancestors([self.program.prior]) if node.op == "theta"]
+        return np.isin(np.arange(len(self.held)), used)
+
+    @cached_property
+    def deterministics(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Those of population parameters alone, and those of random effects too."""
+        found: tuple[dict[str, Tensor], dict[str, Tensor]] = {}, {}
+        for variable in self.model.deterministics:
+            x = self.tracer(variable)
+            depends = self.tape.depends(x.ids) if isinstance(x, Symbolic) else 0
+            if depends and not depends & RANDOM:
+                found[bool(depends & PHI)][variable.name] = x
+        return found
+
+    def evaluation(self, variables: Sequence[Variable]) -> Evaluation:
+        """Any expressions of the model's variables, as a function of the full θ and of `elements`."""
+        return Evaluation(self.tape, [self.tracer(variable) for variable in variables])
+
+    def elements(self, full_theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """φ of all subjects, (subjects, effects, draws), as the tape's inputs, (elements, draws)."""
+        if self.program is not None and self.program.declared != self.program.phi:
+            phi = self.problem.density("declared", full_theta, phi, np.arange(self.subjects.count))
+        return phi[self.subjects.subject, self.subjects.slot]
+
+
+def _at_start(theta: np.ndarray, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:
+    return Steps(program, [node])(theta, phi[:, :, None], np.arange(len(phi)))[:, 0, 0]

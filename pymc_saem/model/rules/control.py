@@ -1,0 +1,103 @@
+"""Inner graphs, loops, branches, checks and random draws."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_saem.model.rules.elementwise import last
+from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
+from pymc_saem.model.tracer import NEEDS, Tracer, rule
+
+_LONGEST_SCAN = 500  # a longer loop is left to PyTensor
+
+
+@rule("OpFromGraph")
+def _inlined(tracer: Tracer, node: Apply, *args: Tensor) -> list[Tensor]:
+    inner = Tracer(tracer.tape, dict(zip(node.op.inner_inputs, args, strict=True)))
+    return [inner(output) for output in node.op.inner_outputs]
+
+
+@rule("Composite")
+def _composite(tracer: Tracer, node: Apply, *args: Tensor) -> list[Tensor]:
+    inner = Tracer(tracer.tape, dict(zip(node.op.inputs, args, strict=True)))
+    return [inner(output) for output in node.op.outputs]
+
+
+@rule("IfElse")
+def _branch(tracer: Tracer, node: Apply, condition: Tensor, *branches: Tensor) -> list[Tensor]:
+    pairs = zip(branches[: len(node.outputs)], branches[len(node.outputs) :], strict=True)
+    if isinstance(condition, Symbolic):
+        return [tracer.tape("where", condition, a, b) for a, b in pairs]
+    return [a if condition else b for a, b in pairs]
+
+
+@rule("Scan")
+def _unrolled(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
+    op, info = node.op, node.op.info
+    if info.as_while or info.n_mit_mot or int(args[0]) > _LONGEST_SCAN:
+        return NotImplemented
+    steps, taps = int(args[0]), [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    sequences, buffers = args[1 : 1 + info.n_seqs], args[1 + info.n_seqs :][: len(taps)]
+    n_carried = len(node.outputs) - len(taps) - info.n_nit_sot
+    carried = list(args[1 + info.n_seqs + len(taps) :][:n_carried])
+    histories = [[buffer[k] for k in range(-min(lags))] for buffer, lags in zip(buffers, taps, strict=True)]
+    histories += [[] for _ in range(info.n_nit_sot)]
+    for step in range(steps):
+        past = [history[lag] for history, lags in zip(histories, taps, strict=False) for lag in lags]
+        inputs = [*(x[step] for x in sequences), *past, *carried, *args[len(args) - info.n_non_seqs :]]
+        inner = Tracer(tracer.tape, dict(zip(op.inner_inputs, inputs, strict=True)))
+        outputs = [inner(output) for output in op.inner_outputs]
+        for history, output in zip(histories, outputs, strict=False):
+            history.append(output)
+        carried = outputs[len(histories) :]
+    return [*(tracer.tape.move(lambda *each: np.stack(each), *history) for history in histories), *carried]
+
+
+def _conditions(variable: Variable) -> list[Variable]:
+    """The elementwise tests that PyMC has reduced to one truth value for all rows."""
+    op = variable.owner.op if variable.owner else None
+    name = type(op).__name__
+    if name in ("ScalarFromTensor", "MakeVector") or (name == "All" and variable.ndim == 0):
+        return [condition for part in variable.owner.inputs for condition in _conditions(part)]
+    return [variable]
+
+
+NEEDS["CheckAndRaise"] = lambda node: node.inputs[:1]
+NEEDS["CheckParameterValue"] = lambda node: [node.inputs[0], *(c for x in node.inputs[1:] for c in _conditions(x))]
+
+
+@rule("CheckAndRaise")
+def _assertion(tracer: Tracer, node: Apply, x: Tensor) -> Tensor:
+    return x
+
+
+@rule("CheckParameterValue")
+def _checked(tracer: Tracer, node: Apply, x: Tensor, *conditions: Tensor) -> Tensor:
+    """Check row by row, so that one subject's bad candidate leaves the others alone."""
+    tape = tracer.tape
+    for valid in conditions:
+        if not isinstance(valid, Symbolic) and np.all(valid):
+            continue
+        while valid.ndim > x.ndim or any(
+            n not in (1, m) for n, m in zip(valid.shape[::-1], x.shape[::-1], strict=False)
+        ):
+            valid = tape.fold("and", last(tape, valid, -1))
+        x = tape("guard", x, valid)
+    return x
+
+
+@rule("RandomVariable")
+def _draw(tracer: Tracer, node: Apply, rng: Any, size: Any, *parameters: Tensor) -> list[Any]:
+    """A distribution that is no variable of the model, as the parts of a mixture are. Densities read only its shape."""
+    op = node.op
+    batches = [x.shape[: x.ndim - n] for x, n in zip(parameters, op.ndims_params, strict=True)]
+    shape = np.broadcast_shapes(*batches) if size is None else tuple(size)
+    if op.ndim_supp:
+        shape += tuple(int(tracer(n) if isinstance(n, Variable) else n) for n in _support_shape(node))
+    return [rng, tracer.tape.add("random", shape, (), node.outputs[1], RANDOM)]
+
+
+def _support_shape(node: Apply) -> Any:
+    parameters = node.op.dist_params(node)
+    return node.op._supp_shape_from_params(parameters, param_shapes=[tuple(x.shape) for x in parameters])

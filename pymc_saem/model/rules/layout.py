@@ -1,0 +1,87 @@
+"""Ops that only move elements about, or read shapes."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor import subtensor
+
+from pymc_saem.model.tape import Symbolic, Tensor
+from pymc_saem.model.tracer import Tracer, rule
+
+
+@rule("ViewOp", "TypeCastingOp", "DeepCopyOp", "SpecifyShape", "SpecifyAssumptions", "CpuContiguous")
+@rule("ScalarFromTensor", "TensorFromScalar", "Unbroadcast", "Print")
+def _unchanged(tracer: Tracer, node: Apply, x: Tensor, *others: Tensor) -> Tensor:
+    return x
+
+
+@rule("Shape", "Shape_i")
+def _shape(tracer: Tracer, node: Apply, x: Tensor) -> Any:
+    return np.array(x.shape, np.int64)[getattr(node.op, "i", ...)]
+
+
+@rule("AllocEmpty")
+def _empty(tracer: Tracer, node: Apply, *shape: Tensor) -> Any:
+    return np.zeros([int(n) for n in shape])
+
+
+@rule("Alloc")
+def _broadcast(tracer: Tracer, node: Apply, x: Tensor, *shape: Tensor) -> Tensor:
+    return tracer.tape.move(lambda a: np.broadcast_to(a, [int(n) for n in shape]), x)
+
+
+@rule("DimShuffle")
+def _shuffle(tracer: Tracer, node: Apply, x: Tensor) -> Tensor:
+    order = node.op.new_order
+    shape = [1 if axis == "x" else x.shape[axis] for axis in order]
+    axes = [axis for axis in order if axis != "x"] + [axis for axis in range(x.ndim) if axis not in order]
+    return tracer.tape.move(lambda a: a.transpose(axes).reshape(shape), x)
+
+
+@rule("MakeVector")
+def _vector(tracer: Tracer, node: Apply, *scalars: Tensor) -> Tensor:
+    return tracer.tape.move(lambda *each: np.array(each), *scalars)
+
+
+@rule("Join")
+def _join(tracer: Tracer, node: Apply, *inputs: Tensor) -> Tensor:
+    axis, parts = (node.op.axis, inputs) if hasattr(node.op, "axis") else (inputs[0], inputs[1:])
+    return tracer.tape.move(lambda *each: np.concatenate(each, int(axis)), *parts)
+
+
+def _run(op: Any, node: Apply, *inputs: Any) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, list(inputs), storage)
+    return [cell[0] for cell in storage]
+
+
+@rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "ExtractDiag", "Repeat", "Split")
+@rule("JoinDims", "SplitDims")
+def _rearranged(tracer: Tracer, node: Apply, x: Tensor, *how: Tensor) -> Any:
+    if any(isinstance(index, Symbolic) for index in how):
+        return NotImplemented
+    if isinstance(x, Symbolic):
+        return [Symbolic(ids) for ids in _run(node.op, node, x.ids, *how)]
+    return _run(node.op, node, x, *how)
+
+
+@rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+def _updated(tracer: Tracer, node: Apply, x: Tensor, y: Tensor, *indices: Tensor) -> Any:
+    tape = tracer.tape
+    if any(isinstance(index, Symbolic) for index in indices) or not any(isinstance(a, Symbolic) for a in (x, y)):
+        return NotImplemented
+    reader = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
+    read = reader(node.op.idx_list) if "idx_list" in reader.__props__ else reader()
+    [places] = _run(read, node, np.arange(x.size).reshape(x.shape), *indices)
+    result, new = tape.ids(x).flatten(), np.broadcast_to(tape.ids(y), places.shape).reshape(-1)
+    places = places.reshape(-1)
+    if node.op.set_instead_of_inc:
+        result[places] = new
+    elif getattr(node.op, "ignore_duplicates", False):
+        result[places] = tape("add", Symbolic(result[places]), Symbolic(new)).ids
+    else:
+        touched, counts = np.unique(places, return_counts=True)
+        order = np.argsort(np.concatenate([touched, places]), kind="stable")
+        result[touched] = tape.segment_sum(np.concatenate([result[touched], new])[order], counts + 1, touched.shape).ids
+    return Symbolic(result.reshape(x.shape))

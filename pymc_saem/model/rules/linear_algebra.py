@@ -1,0 +1,117 @@
+"""Products, and factorisations of small matrices written out element by element. Leading axes are batches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+
+from pymc_saem.model.tape import Symbolic, Tape, Tensor
+from pymc_saem.model.tracer import Tracer, rule
+from pymc_saem.scalar.graph import PHI
+
+_LARGEST = 24  # a larger matrix is left to its own op
+
+
+def _stack(tape: Tape, parts: list[Tensor], axis: int) -> Tensor:
+    return tape.move(lambda *each: np.stack(np.broadcast_arrays(*each), axis), *parts)
+
+
+def _transpose(tape: Tape, x: Tensor) -> Tensor:
+    return tape.move(lambda a: np.swapaxes(a, -1, -2), x)
+
+
+def matmul(tape: Tape, a: Tensor, b: Tensor) -> Tensor:
+    if not isinstance(a, Symbolic) and not isinstance(b, Symbolic):
+        return a @ b
+    if not isinstance(b, Symbolic) and b.ndim == a.ndim == 2:
+        return _transpose(tape, matmul(tape, b.T, _transpose(tape, a)))
+    if not isinstance(a, Symbolic) and a.ndim == b.ndim == 2 and (tape.depends(b.ids) & PHI or a.shape[1] > 32):
+        # A design matrix of indicators: only its non-zero entries are recorded.
+        rows, inner = np.nonzero(a)
+        products = tape("mul", a[rows, inner][:, None], b[inner])
+        counts = np.bincount(rows, minlength=len(a))
+        return _stack(tape, [tape.segment_sum(column, counts, counts.shape) for column in products.ids.T], -1)
+    return tape.sum(tape("mul", a[..., :, None, :], _transpose(tape, b)[..., None, :, :]))
+
+
+def _subtract_products(tape: Tape, start: Tensor, left: list[Tensor], right: list[Tensor]) -> Tensor:
+    for a, b in zip(left, right, strict=False):
+        start = tape("sub", start, tape("mul", a, b))
+    return start
+
+
+def cholesky(tape: Tape, x: Tensor) -> Tensor:
+    n = x.shape[-1]
+    rows: list[list[Tensor]] = []
+    for i in range(n):
+        row: list[Tensor] = []
+        for j in range(i):
+            row.append(tape("div", _subtract_products(tape, x[..., i, j], row, rows[j]), rows[j][j]))
+        rows.append([*row, tape("sqrt", _subtract_products(tape, x[..., i, i], row, row))])
+    return _stack(tape, [_stack(tape, row + [np.zeros(())] * (n - len(row)), -1) for row in rows], -2)
+
+
+def solve_triangular(tape: Tape, a: Tensor, b: Tensor, lower: bool = True, unit: bool = False) -> Tensor:
+    """b is a matrix."""
+    order = range(a.shape[-1])[:: 1 if lower else -1]
+    solved: list[Tensor] = []
+    for i in order:
+        rest = _subtract_products(tape, b[..., i, :], solved, [a[..., i, j, None] for j in order])
+        solved.append(rest if unit else tape("div", rest, a[..., i, i, None]))
+    return _stack(tape, solved[:: 1 if lower else -1], -2)
+
+
+def _solve_factored(tape: Tape, lower: Tensor, b: Tensor) -> Tensor:
+    return solve_triangular(tape, _transpose(tape, lower), solve_triangular(tape, lower, b), lower=False)
+
+
+def _solver(solve: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(tracer: Tracer, op: Any, a: Tensor, b: Tensor) -> Any:
+        result = solve(tracer.tape, op, a, b[..., None] if op.b_ndim == 1 else b)
+        return result[..., 0] if op.b_ndim == 1 else result
+
+    return apply
+
+
+def _factor(tracer: Tracer, op: Any, x: Tensor) -> Tensor:
+    tape = tracer.tape
+    return cholesky(tape, x) if op.lower else _transpose(tape, cholesky(tape, _transpose(tape, x)))
+
+
+_SMALL: dict[str, Callable[..., Any]] = {
+    "Cholesky": _factor,
+    "SolveTriangular": _solver(lambda tape, op, a, b: solve_triangular(tape, a, b, op.lower, op.unit_diagonal)),
+    "CholeskySolve": _solver(lambda tape, op, a, b: _solve_factored(tape, a if op.lower else _transpose(tape, a), b)),
+}
+
+
+def _core(tracer: Tracer, op: Any, args: tuple[Tensor, ...]) -> Any:
+    tape, name = tracer.tape, type(op).__name__
+    if name == "Dot" and min(x.ndim for x in args) >= 2:
+        return matmul(tape, *args)
+    if not any(isinstance(x, Symbolic) for x in args) or args[0].ndim < 2 or args[0].shape[-1] > _LARGEST:
+        return NotImplemented
+    return _SMALL[name](tracer, op, *args) if name in _SMALL else NotImplemented
+
+
+@rule("Dot")
+def _dot(tracer: Tracer, node: Apply, a: Tensor, b: Tensor) -> Tensor:
+    product = matmul(tracer.tape, a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b)
+    return product[0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
+
+
+@rule(*_SMALL)
+def _factorisation(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
+    return _core(tracer, node.op, args)
+
+
+@rule("Blockwise")
+def _batched(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
+    core, batch = node.op.core_op, node.op.batch_ndim(node)
+    result = _core(tracer, core, args)
+    if result is not NotImplemented or any(x.shape[:batch] != (1,) * batch for x in args):
+        return result
+    inputs = [x.type.clone(shape=x.type.shape[batch:])() for x in node.inputs]
+    inner = Tracer(tracer.tape, {x: arg[(0,) * batch] for x, arg in zip(inputs, args, strict=True)})
+    return [inner(output)[(None,) * batch] for output in core.make_node(*inputs).outputs]
