@@ -1,5 +1,29 @@
 """Maximum-likelihood fitting of nonlinear mixed-effects models written in PyMC."""
 
-from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
+from importlib import import_module
+from typing import Any
 
-__all__ = ["ConvergenceWarning", "DataError", "ModelError"]
+from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
+from pymc_saem.fit import fit
+from pymc_saem.saem.schedule import Schedule
+
+__version__ = "0.1.0"
+
+# Loaded at first use, so that importing the package stays quick. None stands for a subpackage.
+_LAZY: dict[str, str | None] = {
+    "pk": None,
+}
+
+__all__ = ["ConvergenceWarning", "DataError", "ModelError", "Schedule", "fit", *_LAZY]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'pymc_saem' has no attribute {name!r}")
+    module = import_module(f"pymc_saem.{_LAZY[name] or name}")
+    value = globals()[name] = getattr(module, name) if _LAZY[name] else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -18,7 +18,7 @@ from pymc_saem.model.densities import log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.lowering import NotLowered, lower
 from pymc_saem.model.roles import find_roles
-from pymc_saem.model.subjects import find_subjects, live_blocks
+from pymc_saem.model.subjects import find_subjects, live_blocks, subject_of
 from pymc_saem.model.sums import split_sums
 from pymc_saem.model.tape import RANDOM, Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
@@ -96,6 +96,15 @@ class Reading:
 
         self.held = population.held(tape, self.population, self.fixed)
         self.unused = ~self.held & ~live[population.input_ids(self.population)] & (not priors)
+        # What a result records, so that the model can be read again in the same way.
+        self.arguments = {
+            "population": [p.name for p in self.population],
+            "random_effects": [effect.name for effect in self.effects],
+            "fixed": {name: _plain(value) for name, value in self.fixed.items()},
+            "initvals": {p.name: _plain(starts[p.name]) for p in self.population if p.name in starts},
+            "priors": bool(priors),
+            "backend": backend,
+        }
         self.program: Program | None = None
         self.fallback = ""  # why the compiled back end cannot run this model
         self.problem = self._problem(backend, centre, priors)
@@ -163,6 +172,10 @@ class Reading:
                 found[bool(depends & PHI)][variable.name] = x
         return found
 
+    def subject_of(self, x: Tensor) -> np.ndarray:
+        """The subject that each element of a traced tensor depends on. All are -1 if some element mixes subjects."""
+        return subject_of(self.tape, self.subjects, self.tape.ids(x))
+
     def evaluation(self, variables: Sequence[Variable]) -> Evaluation:
         """Any expressions of the model's variables, as a function of the full θ and of `elements`."""
         return Evaluation(self.tape, [self.tracer(variable) for variable in variables])
@@ -176,3 +189,9 @@ class Reading:
 
 def _at_start(theta: np.ndarray, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:
     return Steps(program, [node])(theta, phi[:, :, None], np.arange(len(phi)))[:, 0, 0]
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists for JSON, with None for NaN."""
+    value = np.asarray(value, float)
+    return np.where(np.isnan(value), np.array(None), value).tolist()

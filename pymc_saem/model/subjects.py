@@ -10,6 +10,7 @@ from pymc_saem.model.densities import Term
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import RANDOM, Block, Symbolic, Tape
 from pymc_saem.model.variables import Parameter
+from pymc_saem.scalar.functions import FUNCTIONS
 from pymc_saem.scalar.graph import PHI
 
 MAX_EFFECTS = 50  # for one subject
@@ -45,6 +46,8 @@ def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndar
         blocks.append(block)
         if block.op == "sum":
             used = np.repeat(used, np.diff(block.detail))
+        elif block.op == "series":
+            used = np.isin(block.detail.row_series, block.detail.row_series[block.detail.result_rows[used]])
         everything = block.op == "opaque" or used.all()
         for arg in block.args:
             live[arg if everything else arg[used]] = True
@@ -83,6 +86,22 @@ def find_subjects(
     return Subjects(count, width, subject, slot, axis), rows
 
 
+def subject_of(tape: Tape, subjects: Subjects, ids: np.ndarray) -> np.ndarray:
+    """Each element's subject, or -1 throughout if some element depends on several, or on them in an unreadable way."""
+    block = tape.source(ids)
+    while block and len(block.args) == 1 and block.op in FUNCTIONS:
+        ids = block.args[0][ids - block.start]
+        block = tape.source(ids)
+    if block and block.op == "phi":
+        return subjects.subject[block.detail + ids - block.start]
+    blocks, live = live_blocks(tape, [Term("", ids.ravel(), ids.ravel())])
+    if not any(block.op == "opaque" and block.depends & PHI for block in blocks):
+        owner, links = _follow(tape, blocks, live)
+        if all(np.array_equal(*subjects.subject[pairs]) for pairs in links):
+            return subjects.subject[np.maximum(owner[ids], 0)]
+    return np.full(ids.shape, -1)
+
+
 def ranks(groups: np.ndarray) -> np.ndarray:
     """How many earlier elements are in each one's group."""
     order = np.argsort(groups, kind="stable")
@@ -105,9 +124,13 @@ def _follow(tape: Tape, blocks: list[Block], live: np.ndarray) -> tuple[np.ndarr
                 counts = np.diff(block.detail)
                 owner[span][counts > 0] = np.maximum.reduceat(inputs[0], block.detail[:-1][counts > 0])
                 own, used = np.repeat(owner[span], counts), np.repeat(used, counts)
+            elif block.op == "series":
+                series, rows = block.detail.row_series, block.detail.result_rows
+                own = np.maximum.reduceat(np.maximum.reduce(inputs), block.detail.offsets[:-1])[series]
+                owner[span], used = own[rows], np.isin(series, series[rows[used]])
             else:
                 own = owner[span] = np.maximum.reduce(inputs)
-            for other in inputs if block.op == "sum" or len(inputs) > 1 else ():
+            for other in inputs if block.op in ("sum", "series") or len(inputs) > 1 else ():
                 meet = np.flatnonzero((other != own) & (other >= 0) & used)
                 if len(meet):
                     pairs = np.stack([own[meet], other[meet]])

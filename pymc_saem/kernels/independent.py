@@ -1,0 +1,14 @@
+"""The independence sampler. With the conditional Gaussian it is nlme-IMH, and with the prior the first reference kernel."""
+
+import numpy as np
+
+from pymc_saem.kernels.gaussian import Gaussian
+from pymc_saem.kernels.metropolis import Move, State, Target, metropolis
+
+
+def independent(rng: np.random.Generator, state: State, target: Target, proposal: Gaussian) -> Move:
+    """Karimi, Lavielle and Moulines, Algorithm 2. The proposal must not depend on the state."""
+    u = rng.standard_normal(state.phi.shape)
+    phi = proposal.place(u)
+    correction = 0.5 * (np.square(u) - np.square(proposal.whiten(state.phi))).sum(1)
+    return metropolis(rng, state, State(phi, target(phi)), correction)

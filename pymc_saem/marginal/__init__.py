@@ -1,0 +1,1 @@
+"""Importance sampling: the marginal likelihood, its score and information, and the refinement of the estimate."""

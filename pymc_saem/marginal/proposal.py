@@ -1,0 +1,101 @@
+"""Fits each subject's importance proposal, and its transport, to weighted pilot points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_saem.kernels.gaussian import Gaussian
+from pymc_saem.marginal import points
+from pymc_saem.shards import Shard
+from pymc_saem.transport import Transport
+
+BLOCK = 200_000  # values in the largest array, so that it stays in the cache
+
+
+def blocks(which: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    step = max(1, BLOCK // size)
+    return (which[start : start + step] for start in range(0, len(which), step))
+
+
+def first_level(d: int) -> int:
+    """The base-2 logarithm of the fewest points that are worth using."""
+    return 4 if d == 1 else 5 if d <= 3 else 6
+
+
+def learn(shard: Shard, scale: np.ndarray) -> None:
+    """Start from the Gaussians at the modes. A subject whose moments prove far from them is sampled again."""
+    n, d = shard.law.mean.shape
+    shard.proposal, shard.offset = shard.law, np.empty(n)
+    which, size = np.arange(n), 2 ** (first_level(d) + 1)
+    for pilot in range(4):
+        if len(which):
+            which = which[fit_moments(shard, which, min(size * 4**pilot, 2048), 1.3 if pilot else 1.0)]
+    shard.transport = Transport.fit(shard.problem, shard.theta, scale, shard.proposal)
+    fit_transport(shard, np.arange(n), size)
+
+
+def _pilot(shard: Shard, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    return points.lattice(points.random_shifts(shard.rng, (n, shard.problem.n_effects, 1)), 0, size)
+
+
+def _normalised(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    top = np.maximum(log_weight.max(1), -1e300)
+    weight = np.exp(log_weight - top[:, None]) + 1e-300
+    return weight / weight.sum(1, keepdims=True), top
+
+
+def fit_moments(shard: Shard, which: np.ndarray, size: int, width: float) -> np.ndarray:
+    """Move the proposal to the conditional mean and covariance. Returns whether each one moved far."""
+    d, old, offset = shard.problem.n_effects, shard.proposal[which], shard.offset.copy()
+    mean, covariance, effective = np.empty((len(which), d)), np.empty((len(which), d, d)), np.empty(len(which))
+    for part in blocks(np.arange(len(which)), size * d):
+        u, log_q = _pilot(shard, len(part), size)
+        u *= width
+        weight, top = _normalised(shard.problem.value(shard.theta, old[part].place(u), which[part]) - log_q)
+        weighted = u * weight[:, None]
+        offset[which[part]], effective[part] = top, 1 / np.square(weight).sum(1)
+        mean[part], covariance[part] = weighted.sum(2), weighted @ u.transpose(0, 2, 1)
+    offset[which] += old.log_volume
+    # With few effective points, keep part of the last covariance.
+    trust = (effective / (effective + d))[:, None, None]
+    covariance = trust * (covariance - mean[:, :, None] * mean[:, None]) + (1 - trust) * np.eye(d)
+    white = Gaussian.from_covariance(mean, covariance)
+    new = Gaussian(old.place(mean[:, :, None])[:, :, 0], old.root @ white.root, white.inverse @ old.inverse)
+    shard.proposal, shard.offset = shard.proposal.updated(which, new), offset
+    change = np.square(covariance - np.eye(d)).sum((1, 2)) / 2 + np.square(mean).sum(1)
+    return (change > 0.15 + d * d / size) | (effective < 0.4 * size * (0.9 / width) ** d)
+
+
+def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
+    """Correct the field by least squares, so that the score has the least variance, and so the least information missing.
+
+    The stencil's field is exact for a Gaussian, but can do harm at a wall, such as censoring or a run of zeros makes.
+    """
+    problem, d, p = shard.problem, shard.problem.n_effects, len(shard.theta)
+    # The corrections allowed, in standard coordinates: shifts, stretches and, with few effects, shears.
+    rows, columns = np.nonzero(np.triu(np.ones((d, d + 1))) if d <= 6 else np.hstack([np.eye(d), np.ones((d, 1))]))
+    field = shard.transport.field.copy()
+    for part in blocks(which, size * (d * (d + 1) + p)):
+        law, transport, n = shard.proposal[part], shard.transport[part], len(part)
+        u, log_q = _pilot(shard, n, size)
+        phi = law.place(u)
+        out = problem.evaluate("gradient", shard.theta, phi, part)
+        weight = _normalised(out[:, 0] - log_q)[0][:, None]
+        if not np.isfinite(out.sum()):
+            out = np.where(weight > 1e-100, out, 0)
+        slope = out[:, 1 : 1 + d]
+        products = (slope[:, :, None] * transport.offsets(phi)[:, None]).reshape(n, -1, size)
+        score = out[:, 1 + d :] + transport.field.reshape(n, -1, p).transpose(0, 2, 1) @ products
+        features = (law.root.transpose(0, 2, 1) @ slope)[:, rows]
+        features[:, columns < d] *= u[:, columns[columns < d]]
+        features -= features @ weight.transpose(0, 2, 1)
+        weighted = features * weight
+        gram, right = weighted @ features.transpose(0, 2, 1), weighted @ score.transpose(0, 2, 1)
+        ridge = len(rows) * np.square(weight).sum(2) + 1e-10 * np.einsum("nii->n", gram)[:, None]
+        gram += ridge[:, :, None] * np.eye(len(rows))
+        bad = ~np.isfinite(gram.sum((1, 2)) + right.sum((1, 2)))
+        gram[bad], right[bad] = np.eye(len(rows)), 0
+        change = np.zeros((n, d, d + 1, p))
+        change[:, rows, columns] = -np.linalg.solve(gram, right)
+        field[part] += Transport.unwhitened(change, law, transport.centre)
+    shard.transport = Transport(shard.transport.centre, field)

@@ -1,0 +1,182 @@
+"""Importance sampling on one shard. Independent replicates of the points give every figure its Monte Carlo error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_saem.marginal import points
+from pymc_saem.marginal.proposal import BLOCK, blocks, first_level, fit_moments, fit_transport, learn
+from pymc_saem.saem.simulation import find_modes, move_to
+from pymc_saem.shards import Shard
+
+REPLICATES = 4
+
+
+@dataclass
+class Integrals:
+    """Sums of weights and of weighted scores. Subject i has 2 ** level[i] points in each replicate."""
+
+    shifts: np.ndarray  # (subjects, effects, replicates)
+    offset: np.ndarray  # (subjects,): weights are relative to exp(offset)
+    level: np.ndarray
+    weight: np.ndarray  # (subjects, replicates)
+    square: np.ndarray  # (subjects,)
+    score: np.ndarray  # (subjects, replicates, parameters)
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's log-likelihood and score, (subjects, 1 + parameters), and the jackknife's errors of them.
+
+        The logarithm and the ratio both have a bias, which would add up over subjects. The jackknife removes it.
+        """
+        weight, score = self.weight.sum(1, keepdims=True), self.score.sum(1, keepdims=True)
+        weights = np.concatenate([weight, np.maximum(weight - self.weight, 1e-3 * weight)], axis=1)[:, :, None]
+        counts = np.append(REPLICATES, np.full(REPLICATES, REPLICATES - 1))[:, None] * 2.0 ** self.level[:, None, None]
+        scores = np.concatenate([score, score - self.score], axis=1)
+        values = np.concatenate([np.log(weights / counts) + self.offset[:, None, None], scores / weights], axis=2)
+        mean = values[:, 1:].mean(1)
+        errors = (values[:, 1:] - mean[:, None]) * np.sqrt((REPLICATES - 1) / REPLICATES)
+        return REPLICATES * values[:, 0] - (REPLICATES - 1) * mean, errors
+
+    @property
+    def effective_size(self) -> np.ndarray:
+        return self.weight.sum(1) ** 2 / self.square
+
+
+def adapt(shard: Shard, theta: np.ndarray, scale: np.ndarray, restart: bool) -> None:
+    """Move to θ, fit the proposals, and integrate with the fewest points."""
+    move_to(shard, theta)
+    find_modes(shard, restart)
+    learn(shard, scale)
+    _integrate(shard, np.full(shard.problem.n_subjects, first_level(shard.problem.n_effects)))
+
+
+def _integrate(shard: Shard, level: np.ndarray) -> None:
+    """Start the sums again, with new points."""
+    n, d = shard.law.mean.shape
+    sums = np.zeros((n, REPLICATES)), np.zeros(n), np.zeros((n, REPLICATES, len(shard.theta)))
+    shard.integrals = Integrals(points.random_shifts(shard.rng, (n, d, REPLICATES)), shard.offset.copy(), level, *sums)
+    for each in np.unique(level):
+        _accumulate(shard, np.flatnonzero(level == each), 0, 2**each)
+
+
+def _relearn(shard: Shard, which: np.ndarray, level: np.ndarray) -> None:
+    """Subjects that need many points can afford a larger pilot, which sees further into their tails."""
+    sizes = 2 ** np.minimum(level[which] // 2 * 2, 12)
+    for size in np.unique(sizes):
+        fit_moments(shard, which[sizes == size], 2 * size, 1.3)
+        fit_transport(shard, which[sizes == size], size)
+
+
+def _accumulate(shard: Shard, which: np.ndarray, start: int, stop: int) -> None:
+    problem, sums = shard.problem, shard.integrals
+    width = REPLICATES * (1 + problem.n_effects + len(shard.theta))
+    most = 2 ** max(4, int(np.log2(BLOCK / width)))
+    for first in range(start, stop, most):
+        last = min(first + most, stop)
+        for part in blocks(which, (last - first) * width):
+            law = shard.proposal[part]
+            u, log_q = points.lattice(sums.shifts[part], first, last)
+            phi = law.place(u)
+            out = problem.evaluate("gradient", shard.theta, phi, part)
+            log_q += (sums.offset[part] - law.log_volume)[:, None]
+            weight = np.exp(np.minimum(out[:, 0] - log_q, 300))
+            sums.weight[part] += weight.reshape(len(part), REPLICATES, -1).sum(2)
+            sums.square[part] += np.einsum("nm,nm->n", weight, weight)
+            sums.score[part] += shard.transport[part].scores(out, phi, REPLICATES, weight)
+
+
+def add_points(shard: Shard, units: np.ndarray, n_subjects: int) -> None:
+    """Give more points to the subjects with most error for their cost, until this shard meets its share of the aim.
+
+    ``units`` maps errors of (log-likelihood, score) to errors that should each have a variance of at most one.
+    """
+    allowed, first = shard.problem.n_subjects / n_subjects, shard.integrals
+    variance = _variances(first, units)
+    if variance.sum(0).max() <= allowed:
+        return
+    # Four replicates can agree by chance. Uneven weights show more steadily which subjects are hard.
+    uneven = np.square(REPLICATES * 2.0**first.level / first.effective_size)
+    variance = 0.7 * variance + 0.3 * variance.sum(0) * (uneven / uneven.sum())[:, None]
+    level = first.level.copy()
+    while len(chosen := _neediest(variance, level, allowed)) and (level - first.level).max() < 5:
+        level[chosen] += 1
+        variance[chosen] /= {1: 16, 2: 6, 3: 3.5}.get(shard.problem.n_effects, 2.5)
+    _relearn(shard, np.flatnonzero(level > first.level + 2), level)
+    # Keeping the points that chose the levels would bias every subject in one direction.
+    _integrate(shard, level.copy())
+    sums = shard.integrals
+    variance = _variances(sums, units)
+    while len(chosen := _neediest(variance, sums.level, 1.5 * allowed)):
+        for each in np.unique(sums.level[chosen]):
+            _accumulate(shard, chosen[sums.level[chosen] == each], 2**each, 2 ** (each + 1))
+        sums.level[chosen] += 1
+        # A subject that needs far more than was foreseen has a poor proposal.
+        if len(again := chosen[(sums.level[chosen] > level[chosen] + 1) & (sums.level[chosen] > 8)]):
+            _relearn(shard, again, sums.level)
+            level[again], sums.offset[again] = sums.level[again], shard.offset[again]
+            sums.weight[again] = sums.square[again] = sums.score[again] = variance[again] = 0
+            for each in np.unique(level[again]):
+                _accumulate(shard, again[level[again] == each], 0, 2**each)
+        variance[chosen] = np.maximum(_variances(sums, units)[chosen], variance[chosen] / 8)
+
+
+def _variances(sums: Integrals, units: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.square(sums.estimates()[1] @ units).sum(1), nan=1e6, posinf=1e6)
+
+
+def _neediest(variance: np.ndarray, level: np.ndarray, allowed: float) -> np.ndarray:
+    """The subjects whose points to double next: none if the aim is met, or if those at the limit put it out of reach."""
+    total = variance.sum(0)
+    share = variance[:, total > allowed].sum(1) * (level < points.MAX_LEVEL)
+    if share.sum() <= 0.3 * max(allowed, total.max() - share.sum()):
+        return np.zeros(0, int)
+    order = np.argsort(-share / 2.0**level, kind="stable")
+    wanted = min(0.8, 1.6 * (1 - allowed / total.max()) + 0.1) * share.sum()
+    return order[: np.searchsorted(np.cumsum(share[order]), wanted) + 1]
+
+
+def totals(shard: Shard) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log-likelihood and score as one vector; its Monte Carlo covariance; the scores' outer product."""
+    values, errors = shard.integrals.estimates()
+    errors = errors.reshape(-1, values.shape[1])
+    return values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:]
+
+
+def by_subject(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+    sums = shard.integrals
+    return sums.estimates()[0], sums.effective_size / (REPLICATES * 2.0**sums.level)
+
+
+def information(shard: Shard, theta: np.ndarray, steps: np.ndarray, extra: int) -> tuple[np.ndarray, np.ndarray]:
+    """How the score falls along each of the ``steps``, (steps, parameters); and its jackknife errors, summed in square.
+
+    With the points carried along, this derivative is Louis's formula: the mean complete-data curvature, less the
+    variance of the complete-data score. Differencing over a finite step also sees the curvature at a kink.
+    """
+    problem, sums, p = shard.problem, shard.integrals, len(theta)
+    law = shard.transport.carry_law(theta - shard.theta, shard.proposal)
+    steps = np.hstack([np.zeros((p, 1)), steps])
+    levels = np.minimum(np.maximum(sums.level - 3, first_level(problem.n_effects) - 1) + extra, points.MAX_LEVEL)
+    weight, score = np.zeros((len(levels), p + 1, REPLICATES, 1)), np.zeros((len(levels), p + 1, REPLICATES, p))
+    width = REPLICATES * (p + 1) * (1 + problem.n_effects + p)
+    for level in np.unique(levels):
+        size = 2 ** min(level, max(3, int(np.log2(BLOCK / width))))
+        thetas = np.repeat(theta[:, None] + steps, REPLICATES * size, axis=1)
+        for part in blocks(np.flatnonzero(levels == level), size * width):
+            transport, here = shard.transport[part], law[part]
+            for first in range(0, 2**level, size):
+                u, log_q = points.lattice(sums.shifts[part], first, first + size)
+                phi = transport.nudged(here.place(u), steps)
+                out = problem.evaluate("gradient", thetas, phi, part)
+                log_q += (sums.offset[part] - here.log_volume)[:, None]
+                w = np.exp(np.minimum(out[:, 0].reshape(len(part), p + 1, -1) - log_q[:, None], 300))
+                weight[part] += w.reshape(len(part), p + 1, REPLICATES, 1, -1).sum(4)
+                each = transport.scores(out, phi, (p + 1) * REPLICATES, w.reshape(len(part), -1))
+                score[part] += each.reshape(len(part), p + 1, REPLICATES, p)
+    all_weight, all_score = weight.sum(2, keepdims=True), score.sum(2, keepdims=True)
+    whole, without = all_score / all_weight, (all_score - score) / np.maximum(all_weight - weight, 1e-3 * all_weight)
+    whole, without = (whole[:, :1] - whole[:, 1:]).sum(0)[:, 0], (without[:, :1] - without[:, 1:]).sum(0)
+    mean = without.mean(1)
+    return REPLICATES * whole - (REPLICATES - 1) * mean, (without - mean[:, None]).transpose(1, 0, 2) * np.sqrt(
+        REPLICATES - 1
+    )

@@ -1,0 +1,54 @@
+"""What a fit tells its user about itself."""
+
+import numpy as np
+
+from pymc_saem.estimate import Estimate
+from pymc_saem.marginal.covariance import BOUNDARY, UNIDENTIFIED
+from pymc_saem.model.reading import Reading
+from pymc_saem.results.quantities import UNUSED, Quantities
+
+
+def listed(names: list[str] | np.ndarray, most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more
+
+
+def describe(
+    reading: Reading, quantities: Quantities, estimate: Estimate, status: np.ndarray
+) -> tuple[list[str], list[str]]:
+    """Faults, for which the user is warned, and notes."""
+    labels, found, fault = np.array(quantities.labels), estimate.marginal, estimate.fault
+    declared = np.arange(len(labels)) < quantities.n_declared
+    faults, notes = [], []
+    if found is None:
+        faults.append(
+            f"Interrupted after {estimate.run.phases.iterations} iterations: the estimates are the last ones reached, "
+            "with no standard errors or likelihood. Pass this result as initvals to go on."
+        )
+    elif fault == "weights":
+        worst = reading.subject_axis[1][np.argsort(found.effective_shares)[:3]]
+        faults.append(
+            f"The importance weights are poor, above all for subjects {listed(worst)}: the log-likelihood has a Monte "
+            f"Carlo error of {found.mcse:.2g}, and the estimates of up to {found.estimate_error:.2g} standard errors. "
+            "Look for outliers or several modes in those subjects, or use fewer random effects."
+        )
+    elif fault is not None:
+        what = (
+            "is at a saddle point"
+            if fault == "saddle"
+            else f"is still {found.distance:.2g} standard errors from an optimum"
+        )
+        faults.append(
+            f"The fit did not converge: after {estimate.run.phases.iterations} iterations it {what}. Look at "
+            "saem_trace for a parameter that drifts, and then try other initvals, a longer Schedule or a simpler model."
+        )
+    if len(names := labels[declared & (status == UNIDENTIFIED)]):
+        faults.append(
+            f"Not identified by these data, and so without standard errors: {listed(names)}. "
+            "Fix one of them with fixed={...}, or remove it from the model."
+        )
+    if len(names := labels[declared & (status == UNUSED)]):
+        notes.append(f"Left at the start, because the likelihood does not depend on them: {listed(names)}.")
+    if len(names := labels[status == BOUNDARY]):
+        notes.append(f"At a bound, and so without standard errors: {listed(names)}.")
+    return faults, notes

@@ -1,0 +1,17 @@
+"""PyMC's ways to give a seed, as one integer that a result can record."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def entropy(random_seed: Any) -> int:
+    if random_seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    if isinstance(random_seed, Integral) and int(random_seed) >= 0:
+        return int(random_seed)
+    try:
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise ValueError(f"random_seed must be a non-negative integer or a Generator, not {random_seed!r}.") from None

@@ -1,0 +1,89 @@
+"""Subjects in groups that are worked on independently, by threads or by a cluster's workers.
+
+The groups and their random streams depend on the problem and the seed alone, and their results are added in order. The
+answer is therefore the same however many cores share the work.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_saem.kernels.gaussian import Gaussian
+from pymc_saem.kernels.metropolis import State
+from pymc_saem.problem import Problem
+from pymc_saem.transport import Transport
+
+T = TypeVar("T")
+
+
+@dataclass
+class Shard:
+    """Some subjects and all that is known of them. Work replaces these attributes, and never writes into their arrays."""
+
+    problem: Problem
+    rng: np.random.Generator
+    theta: np.ndarray = field(init=False)  # what the rest is conditional on
+    prior: Gaussian = field(init=False)
+    law: Gaussian = field(init=False)  # at the conditional modes
+    peak: np.ndarray = field(init=False)  # the log density there
+    linearised: bool = field(init=False)
+    transport: Transport = field(init=False)
+    chains: State = field(init=False)
+    acceptance: np.ndarray = field(init=False)  # nlme-IMH's recent rate, for each subject
+    lowest_acceptance: np.ndarray = field(init=False)
+    walk_scale: np.ndarray = field(init=False)  # (subjects, effects + 1): each component's, then the block's
+    statistics: tuple[np.ndarray, np.ndarray] = field(init=False)  # running E[φ] and E[φφ']
+    proposal: Gaussian = field(init=False)  # at the conditional moments, for importance sampling
+    offset: np.ndarray = field(init=False)  # about the largest log weight under that proposal
+    integrals: Any = field(init=False)
+
+
+def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
+    n, d, p = problem.n_subjects, problem.n_effects, len(problem.free)
+    size = np.clip(2e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, 1000)  # the transport's stencil is the largest array
+    count = max(np.ceil(n / size), min(n * problem.cost // 75_000, n // 8, 16), 1)
+    count = int(min(count + count % 2 if count > 1 else 1, n))
+    edges = np.arange(count + 1) * n // count
+    streams = (np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, k)) for k in range(count))
+    return [
+        Shard(problem.take(slice(a, b)), np.random.Generator(np.random.SFC64(stream)))
+        for a, b, stream in zip(edges, edges[1:], streams, strict=False)
+    ]
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def apply(work: Callable[..., T], shard: Shard, *args: Any) -> T:
+    with np.errstate(all="ignore"):  # a bad candidate is rejected by its value, not by a warning
+        return work(shard, *args)
+
+
+class Shards:
+    """Runs a function on every shard, in threads."""
+
+    def __init__(self, shards: list[Shard], cores: int = 1) -> None:
+        self._shards = shards
+        self._threads = ThreadPoolExecutor(cores) if min(cores, len(shards)) > 1 else None
+
+    def map(self, work: Callable[..., T], *args: Any) -> list[T]:
+        if self._threads is None:
+            return [apply(work, shard, *args) for shard in self._shards]
+        return list(self._threads.map(lambda shard: apply(work, shard, *args), self._shards))
+
+    def total(self, work: Callable[..., tuple[Any, ...]], *args: Any) -> list[Any]:
+        """The sum over shards of each of the function's results."""
+        return [sum(parts[1:], parts[0]) for parts in zip(*self.map(work, *args), strict=True)]
+
+    def joined(self, work: Callable[..., tuple[np.ndarray, ...]], *args: Any) -> list[np.ndarray]:
+        """Each of the function's results, for all subjects."""
+        return [np.concatenate(parts) for parts in zip(*self.map(work, *args), strict=True)]
+
+    def close(self) -> None:
+        if self._threads is not None:
+            self._threads.shutdown(cancel_futures=True)

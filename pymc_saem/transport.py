@@ -1,0 +1,127 @@
+"""How each subject's conditional distribution moves when θ does.
+
+EM holds φ still while it moves θ, and crawls when the two are tied. Here φ is carried along by an affine field,
+chosen so that its conditional law hardly changes. Any field gives a valid EM step and, by Stein's identity, an unbiased
+score. The right one removes the missing information: the step is then close to Newton's on the marginal likelihood,
+and the score has little Monte Carlo error.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_saem.kernels.gaussian import Gaussian
+from pymc_saem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Transport:
+    """dφ/dθ[k] = field[:, :, :, k] @ (φ - centre, 1). Its linear part is upper triangular."""
+
+    centre: np.ndarray  # (subjects, effects)
+    field: np.ndarray  # (subjects, effects, effects + 1, parameters)
+
+    @classmethod
+    def still(cls, centre: np.ndarray, n_parameters: int) -> "Transport":
+        n, d = centre.shape
+        return cls(centre, np.zeros((n, d, d + 1, n_parameters)))
+
+    @classmethod
+    def fit(cls, problem: Problem, theta: np.ndarray, scale: np.ndarray, law: Gaussian) -> "Transport":
+        """From how θ changes the gradient in φ, one standard deviation from the centre of ``law`` along each axis."""
+        (n, d), p = law.mean.shape, len(theta)
+        step = difference_step(theta, scale)
+        points = law.place(np.tile(np.hstack([np.eye(d), -np.eye(d)]), p + 1))
+        thetas = np.repeat(theta[:, None] + step[:, None] * np.eye(p, p + 1, 1), 2 * d, axis=1)
+        out = problem.evaluate("gradient", thetas, points)
+        # The gradients' slope along each axis, and their mean: (subjects, effects, 1 + parameters, effects + 1).
+        summary = np.hstack([np.vstack([np.eye(d), -np.eye(d)]) / 2, np.full((2 * d, 1), 1 / (2 * d))])
+        slopes = ((law.root.transpose(0, 2, 1) @ out[:, 1 : 1 + d]).reshape(-1, 2 * d) @ summary).reshape(
+            n, d, p + 1, -1
+        )
+        slopes = np.ascontiguousarray(slopes.transpose(1, 3, 2, 0))  # subjects last, for speed
+        change = (slopes[:, :, 1:] - slopes[:, :, :1]) / step[:, None]
+        precision = np.maximum(-slopes[range(d), range(d), 0], 0.5)
+        linear = change[:, :d] + change[:, :d].transpose(1, 0, 2, 3)
+        # A triangular B with B + B' equal to the change of curvature keeps the Jacobian a product of diagonal terms.
+        linear *= (np.triu(np.ones((d, d))) / 2 - np.eye(d) / 4)[:, :, None, None]
+        change[:, :d] = linear / np.sqrt(precision * precision[:, None])[:, :, None]
+        change[:, d] /= precision[:, None]
+        change[..., ~np.isfinite(change.sum((0, 1, 2)) + out[:, 0].sum(1))] = 0
+        return cls(law.mean, cls.unwhitened(change.transpose(3, 0, 1, 2), law, law.mean))
+
+    @staticmethod
+    def unwhitened(field: np.ndarray, law: Gaussian, centre: np.ndarray) -> np.ndarray:
+        """A field in the standard coordinates of ``law``, as one in φ about ``centre``."""
+        n, d = centre.shape
+        to_standard = np.zeros((n, d + 1, d + 1))
+        to_standard[:, :d, :d], to_standard[:, :d, d:], to_standard[:, d, d] = (
+            law.inverse,
+            law.whiten(centre[:, :, None]),
+            1,
+        )
+        return to_standard.transpose(0, 2, 1)[:, None] @ (law.root @ field.reshape(n, d, -1)).reshape(field.shape)
+
+    def __getitem__(self, which: Any) -> "Transport":
+        return Transport(self.centre[which], self.field[which])
+
+    @cached_property
+    def divergence(self) -> np.ndarray:
+        return np.einsum("niik->nk", self.field[:, :, :-1])
+
+    def offsets(self, phi: np.ndarray) -> np.ndarray:
+        """(φ - centre, 1), for φ of shape (subjects, effects, draws)."""
+        n, d, draws = phi.shape
+        z = np.ones((n, d + 1, draws))
+        np.subtract(phi, self.centre[:, :, None], out=z[:, :d])
+        return z
+
+    def nudged(self, phi: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """φ after each of the small ``steps`` of θ, (parameters, steps), side by side along the draws."""
+        n, d, _ = phi.shape
+        matrices = (self.field.reshape(-1, len(steps)) @ steps).reshape(n, d, d + 1, -1).transpose(0, 1, 3, 2)
+        moved = (matrices.reshape(n, -1, d + 1) @ self.offsets(phi)).reshape(n, d, steps.shape[1], -1)
+        moved += phi[:, :, None]
+        return moved.reshape(n, d, -1)
+
+    def flows(self, step: np.ndarray, halvings: int = 3) -> list[np.ndarray]:
+        """The maps of `offsets` for a step of θ, for half of it, and so on: exponentials, by repeated squaring."""
+        n, d = self.centre.shape
+        rate = np.zeros((n, d + 1, d + 1))
+        rate[:, :d] = (self.field.reshape(-1, len(step)) @ (step / 2**halvings)).reshape(n, d, d + 1)
+        maps = [np.eye(d + 1) + rate + rate @ rate / 2]
+        for _ in range(halvings):
+            maps.append(maps[-1] @ maps[-1])
+        return maps[::-1]
+
+    def carry(self, flow: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return self.centre[:, :, None] + flow[:, :-1] @ self.offsets(phi)
+
+    def carry_law(self, step: np.ndarray, law: Gaussian) -> Gaussian:
+        flow = self.flows(step)[0]
+        root = flow[:, :-1, :-1] @ law.root
+        return Gaussian(self.carry(flow, law.mean[:, :, None])[:, :, 0], root, np.linalg.inv(root))
+
+    def scores(self, out: np.ndarray, phi: np.ndarray, groups: int, weights: np.ndarray | None = None) -> np.ndarray:
+        """Weighted sums of the score over equal groups of draws: (subjects, groups, parameters).
+
+        ``out`` is the gradient kernel's result at ``phi``. Without weights the sums are means.
+        """
+        n, d, draws = phi.shape
+        z = self.offsets(phi)
+        z *= groups / draws if weights is None else weights[:, None]
+        z = z.reshape(n, d + 1, groups, -1)
+        sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
+        if not np.isfinite(sums.sum()):  # a point with no weight may have no gradient either
+            out = np.where(np.isfinite(out) & np.isfinite(out[:, :1]), out, 0)
+            sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
+        carried = sums[:, :, :d].reshape(n, groups, -1) @ self.field.reshape(n, d * (d + 1), -1)
+        total = 1.0 if weights is None else z[:, d].sum(2)[:, :, None]
+        return sums[:, :, d:, d] + carried + total * self.divergence[:, None]
+
+
+def difference_step(theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Steps for differencing a gradient, given the distance over which each parameter changes a subject's density."""
+    return (theta + np.maximum(1e-4 * scale, 1e-10 * np.abs(theta))) - theta

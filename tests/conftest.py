@@ -1,0 +1,47 @@
+import importlib.util
+import json
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests must not fill, or depend on, the user's cache of kernels.
+os.environ.setdefault("PYMC_SAEM_CACHE", tempfile.mkdtemp(prefix="pymc_saem_"))
+os.environ.setdefault("MPLBACKEND", "agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+CASES = Path(__file__).parents[2] / "shared" / "cases"
+
+
+class Cases:
+    """The reference problems, their exact answers, and one default fit of each."""
+
+    def __init__(self):
+        spec = importlib.util.spec_from_file_location("reference_models", CASES / "models.py")
+        self.models = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(self.models)
+        self._answers = json.loads((CASES / "reference.json").read_text())
+
+    def model(self, name):
+        return self.models.CASES[name][0]()
+
+    def answer(self, name):
+        return self._answers[self.models.CASES[name][1]]
+
+    @cache  # noqa: B019 - one instance lives for the whole run
+    def fitted(self, name):
+        import pymc_saem
+
+        model = self.model(name)
+        return model, pymc_saem.fit(model, random_seed=0, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def cases():
+    if not CASES.exists():
+        pytest.skip("the reference problems are not beside this checkout")
+    return Cases()
