@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.recurrence import interpret
 from pymc_saem.scalar.functions import FUNCTIONS
 from pymc_saem.scalar.graph import ROW, SUBJECT, Node, ancestors
 from pymc_saem.scalar.program import Program
 
 _BLOCK = 16_384  # rows times draws
+_RUN_BLOCK = 1_000_000  # a recurrence takes one row of each subject at a time, and needs many to be quick
 
 
 class Interpreted:
@@ -34,14 +36,16 @@ class Steps:
         self.order = ancestors(outputs)
         last_use = {arg: node for node in self.order for arg in node.args}
         self.spent = [[a for a in set(n.args) if last_use[a] is n and a not in outputs] for n in self.order]
-        self.levels = sorted({node.key for node in self.order if node.op == "total"})
+        runs = {node.key[1] for node in self.order if node.op == "run"}
+        self.levels = sorted({node.key for node in self.order if node.op == "total"} | runs)
+        self.block = _RUN_BLOCK if runs else _BLOCK
         self.rows = np.ones(len(program.subject_columns), int)
         for level in self.levels:
             self.rows += np.diff(program.tables[level - ROW].offsets)
 
     def __call__(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
         out = np.empty((len(subjects), len(self.outputs), phi.shape[2]))
-        block = np.cumsum(self.rows[subjects]) * phi.shape[2] // _BLOCK
+        block = np.cumsum(self.rows[subjects]) * phi.shape[2] // self.block
         edges = [0, *(np.flatnonzero(np.diff(block)) + 1), len(subjects)]
         with np.errstate(all="ignore"):
             for part in map(slice, edges, edges[1:]):
@@ -83,6 +87,19 @@ class Steps:
                 values[node] = np.zeros((len(subjects), phi.shape[2]))
                 some = counts[node.key] > 0
                 values[node][some] = np.add.reduceat(rows, firsts[node.key][some], axis=0)
+            elif node.op == "run":
+                values[node] = interpret(node.key[0], counts[node.key[1]], [values[a] for a in node.args], phi.shape[2])
+            elif node.op == "result":
+                run, row = node.args
+                first = firsts[run.key[1]] if node.level == SUBJECT else firsts[run.key[1]].repeat(counts[node.level])
+                # Where the result is not used, its row may be any number.
+                place, found = (
+                    first + np.ravel(values[row] if node.level == SUBJECT else at(node.level, row)),
+                    values[run],
+                )
+                values[node] = np.zeros((len(place), phi.shape[2]))
+                inside = (place >= 0) & (place < len(found))
+                values[node][inside] = found[place[inside].astype(int), node.key]
             else:
                 values[node] = FUNCTIONS[node.op](*(at(node.level, arg) for arg in node.args))
             for arg in spent:

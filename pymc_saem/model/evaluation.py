@@ -83,6 +83,8 @@ def _apply(block: Block, args: list[np.ndarray]) -> np.ndarray:
         out, some = np.zeros((block.size, args[0].shape[1])), np.diff(block.detail) > 0
         out[some] = np.add.reduceat(np.broadcast_to(args[0], (block.detail[-1], out.shape[1])), block.detail[:-1][some])
         return out
+    if block.op == "series":
+        return np.asarray(block.detail(args).reshape(block.size, -1))
     if block.op == "opaque":
         batch = max(arg.shape[1] for arg in args)
         args = [np.broadcast_to(arg, (len(ids), batch)) for arg, ids in zip(args, block.args, strict=True)]

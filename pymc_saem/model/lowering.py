@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_saem.model.densities import Term
+from pymc_saem.model.series import SHARED, UNUSED, series_subjects
 from pymc_saem.model.subjects import Subjects, ranks
 from pymc_saem.model.tape import Block, Tape
 from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
@@ -51,6 +52,8 @@ def lower(
     g = lowering.graph
     try:
         prior = g.sum([*(node for pair in priors for node in lowering.per_subject(*pair)), *lowering.padding()])
+        for block, subject in series_subjects(tape, terms).items():
+            lowering.add_run(block, subject)
         pending = [pair for pair in reversed(terms) if len(pair[1])]
         while pending:
             term, subject = pending.pop()
@@ -86,6 +89,7 @@ class Lowering:
         self._may_split = 0
         self._seen: dict[tuple[Any, ...], Node] = {}
         self._runs: dict[_Place, tuple[np.ndarray, np.ndarray, _Place]] = {}
+        self._series: dict[Block, tuple[Node, np.ndarray]] = {}  # a run, and each row's place among its subject's
         everyone = np.arange(subjects.count)
         self._everyone = _Place(SUBJECT, everyone, everyone)
 
@@ -104,7 +108,7 @@ class Lowering:
         present[self.subjects.slot, self.subjects.subject] = True
         nodes = []
         for slot in np.flatnonzero(~present.all(1)):
-            phi = self.graph.phi(slot)
+            phi = self.graph.phi(int(slot))
             nodes.append(self._only(self._everyone, ~present[slot], -0.5 * (phi * phi + np.log(2 * np.pi))))
         return nodes
 
@@ -117,6 +121,30 @@ class Lowering:
         self.terms.append(RowTerm(log_density, gaussian))
         offsets = np.searchsorted(subject, np.arange(self.subjects.count + 1)).astype(np.int64)
         self.tables.append(Table(offsets, _matrix(self._row_columns, len(subject))))
+
+    def add_run(self, block: Block, series_subject: np.ndarray) -> None:
+        """A table that adds nothing to the density, and holds the rows of a recurrence."""
+        if (series_subject == SHARED).any():
+            raise NotLowered("several subjects use the solution for one ID of an event table")
+        subject = series_subject[block.detail.row_series]
+        rows = np.argsort(subject, kind="stable")[np.count_nonzero(subject == UNUSED) :]
+        place = self._whole = _Place(ROW + len(self.tables), np.arange(len(rows)), subject[rows])
+        self._row_columns, self._may_split = [], 0
+        run = self.graph.run(block.detail.recurrence, place.level, [self.pull(arg[rows], place) for arg in block.args])
+        self._series[block] = run, ranks(subject - UNUSED).astype(float)
+        self.terms.append(RowTerm(self.graph.const(0), None))
+        offsets = np.searchsorted(place.subject, np.arange(self.subjects.count + 1)).astype(np.int64)
+        self.tables.append(Table(offsets, _matrix(self._row_columns, len(rows))))
+
+    def _result(self, block: Block, local: np.ndarray, place: _Place) -> Node:
+        if block not in self._series:
+            raise NotLowered("the law of a random effect depends on the solution of a dynamic model")
+        (run, rank), (output, which) = self._series[block], np.divmod(local, len(block.detail.observed))
+        row, distinct = self.data(rank[block.detail.observed[which]], place), np.unique(output)
+        return self._select(place, [output == k for k in distinct], [self.graph.result(run, k, row) for k in distinct])
+
+    def single(self, element: int) -> Node:
+        return self.pull(np.array([element]), self._everyone[:1])
 
     def pull(self, ids: np.ndarray, place: _Place) -> Node:
         """An expression whose value at ``place[k]`` is element ``ids[k]``."""
@@ -176,6 +204,8 @@ class Lowering:
             index = block.detail + local if block.op == "theta" else self.subjects.slot[block.detail + local]
             distinct = index[:1] if _uniform(index) else np.unique(index)
             return self._select(place, [index == k for k in distinct], [getattr(g, block.op)(k) for k in distinct])
+        if block.op == "series":
+            return self._result(block, local, place)
         if block.op == "opaque":
             raise NotLowered(f"it has no rule for the op {block.detail.node.op}")
         if block.op != "sum":

@@ -45,6 +45,7 @@ class Block:
     - ``"theta"`` or ``"phi"``: inputs, from position ``detail`` in their vector;
     - ``"sum"``: element i adds ``args[0][detail[i]:detail[i + 1]]``;
     - ``"opaque"``: ``detail`` is a Python function from the flat ``args`` to our flat values;
+    - ``"series"``: the flat results of the `pymc_saem.backends.series.Series` in ``detail``, with ``args`` as inputs;
     - ``"random"``: a draw from the random variable ``detail``.
     """
 

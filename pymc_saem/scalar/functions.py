@@ -51,6 +51,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     # A density that holds only where a check of its parameters passes.
     "guard": lambda x, valid: np.where(valid, x, -np.inf),
     "nan_to_zero": lambda x: np.where(np.isnan(x), 0.0, x),
+    # A value whose derivatives are stated: after it come pairs of a variable and the derivative by that.
+    "given": lambda x, *pairs: x,
     # NaN and overflow reject a candidate.
     "finite_or_reject": lambda x: np.where(x < np.inf, x, -np.inf),
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt", "abs", "sign", "tanh")},

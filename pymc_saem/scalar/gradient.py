@@ -8,7 +8,7 @@ import numpy as np
 from pymc_saem.scalar.graph import ROW, Graph, Node, Operand, ancestors
 
 _ERF = 2 / np.sqrt(np.pi)
-_FLAT = frozenset({"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc", "rint"})
+FLAT = frozenset({"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc", "rint"})
 
 
 def _difference(g: Graph, y: Node, position: int) -> Node:
@@ -28,7 +28,7 @@ def _beta_density(g: Graph, a: Node, b: Node, x: Node) -> Node:
 
 
 # op -> (graph, result, *arguments) -> the partial derivative by each argument
-_PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
+PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "add": lambda g, y, a, b: (1, 1),
     "sub": lambda g, y, a, b: (1, -1),
     "mul": lambda g, y, a, b: (b, a),
@@ -39,6 +39,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "min": lambda g, y, a, b: (g("le", a, b), g("lt", b, a)),
     "guard": lambda g, y, x, valid: (1, 0),
     "nan_to_zero": lambda g, y, x: (1,),
+    "given": lambda g, y, x, *pairs: (0, *(each for partial in pairs[1::2] for each in (partial, 0))),
     "exp": lambda g, y, x: (y,),
     "expm1": lambda g, y, x: (y + 1,),
     "log": lambda g, y, x: (1 / x,),
@@ -88,7 +89,7 @@ def _pull_back(node: Node, adjoint: Node) -> Sequence[Node]:
     g = node.graph
     if node.op == "where":
         return g.const(0), g("where", node.args[0], adjoint, 0), g("where", node.args[0], 0, adjoint)
-    return [adjoint * partial for partial in _PARTIALS[node.op](g, node, *node.args)]
+    return [adjoint * partial for partial in PARTIALS[node.op](g, node, *node.args)]
 
 
 def backpropagate(seeds: Sequence[tuple[Node, Node]], by: int, stop: Callable[[Node], bool]) -> dict[Node, Node]:
@@ -103,7 +104,7 @@ def backpropagate(seeds: Sequence[tuple[Node, Node]], by: int, stop: Callable[[N
     reached = {}
     for node in reversed(ancestors(arriving, stop=lambda n: stop(n) or not n.depends & by)):
         parts = arriving.pop(node, None)
-        if not parts or not node.depends & by or node.op in _FLAT:
+        if not parts or not node.depends & by or node.op in FLAT:
             continue
         g = node.graph
         adjoint = g.sum(g("nan_to_zero", part) for part in parts) if len(parts) > 1 or stop(node) else parts[0]

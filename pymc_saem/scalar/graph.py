@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ THETA, PHI = 1, 2
 class Node:
     """An operation on other nodes, or a leaf: ``const``, ``theta``, ``phi`` or ``column``, picked by ``key``.
 
-    A ``total`` sums its argument over one subject's rows of the table ``key``.
+    A ``total`` sums its argument over one subject's rows of the table ``key``. A ``run`` takes a recurrence through
+    them, and a ``result`` is one of its outputs at one of those rows.
     """
 
     __slots__ = ("graph", "args", "depends", "index", "key", "level", "op")  # noqa: RUF023 - keeps pickling shallow
@@ -87,6 +88,15 @@ class Graph:
     def total(self, level: int, x: Node) -> Node:
         return x if x.equals(0) else self.node("total", (x,), level, SUBJECT, x.depends)
 
+    def run(self, recurrence: Any, level: int, inputs: Sequence[Node]) -> Node:
+        """A `pymc_saem.scalar.recurrence.Recurrence` over one subject's rows of a table."""
+        args = tuple(x for x in inputs if x.op != "const")
+        return self.node("run", args, (recurrence.specialised(inputs), level), SUBJECT, _depends(args))
+
+    def result(self, run: Node, output: int, row: Node) -> Node:
+        """``row`` is data, and counts from the subject's first."""
+        return self.node("result", (run, row), int(output), max(SUBJECT, row.level), run.depends)
+
     def sum(self, terms: Iterable[Node]) -> Node:
         """Add the terms that change least often first, so that their sum stays outside the loop over rows."""
         return sum(sorted(terms, key=lambda term: term.level), self.const(0))
@@ -101,10 +111,7 @@ class Graph:
         simpler = _SIMPLIFY[op](self, *args) if op in _SIMPLIFY else None
         if simpler is not None:
             return simpler
-        depends = 0
-        for a in args:
-            depends |= a.depends
-        return self.node(op, args, None, max(a.level for a in args), depends)
+        return self.node(op, args, None, max(a.level for a in args), _depends(args))
 
     def substitute(self, outputs: list[Node], replacements: Mapping[Node, Node]) -> list[Node]:
         new = dict(replacements)
@@ -115,7 +122,18 @@ class Graph:
         return [new[node] for node in outputs]
 
     def rebuild(self, node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op == "run":
+            return self.run(node.key[0], node.key[1], args)
+        if node.op == "result":
+            return self.result(args[0], node.key, args[1])
         return self.total(node.key, args[0]) if node.op == "total" else self(node.op, *args)
+
+
+def _depends(args: tuple[Node, ...]) -> int:
+    depends = 0
+    for a in args:
+        depends |= a.depends
+    return depends
 
 
 def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
@@ -211,6 +229,7 @@ _SIMPLIFY: dict[str, Callable[..., Node | None]] = {
     "neg": lambda g, a: a.args[0] if a.op == "neg" else None,
     "sqrt": lambda g, a: g("abs", a.args[0]) if a.op == "mul" and a.args[0] is a.args[1] else None,
     "abs": lambda g, a: a if is_positive(a) else None,
+    "given": lambda g, a, *pairs: a if a.op == "const" else None,
     "guard": lambda g, a, valid: a if valid.equals(1) else None,
     "and": lambda g, a, b: a if b.equals(1) and a.op in ("lt", "le", "eq", "and", "or", "not") else None,
     "nan_to_zero": lambda g, a: a if a.op in ("nan_to_zero", "total") else None,

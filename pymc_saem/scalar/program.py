@@ -1,11 +1,12 @@
 """A subject's log density with its data, and the kernels derived from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_saem.scalar.gradient import backpropagate, below_rows, gradient
 from pymc_saem.scalar.graph import PHI, ROW, THETA, Graph, Node, ancestors
+from pymc_saem.scalar.tangent import with_partials
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Program:
         work = len(ancestors([self.prior])) * len(self.subject_columns)
         for term, table in zip(self.terms, self.tables, strict=True):
             work += len(table.columns) * len(ancestors([term.log_density], stop=below_rows))
+        for recurrence, level in (run.key for run in self._runs()):
+            work += len(self.tables[level - ROW].columns) * recurrence.cost
         return work / len(self.subject_columns)
 
     def kernel(self, name: str) -> list[Node]:
@@ -64,6 +67,21 @@ class Program:
         if name == "prior":
             slope = gradient([(self.prior, g.const(1))], phi)
             return [g("finite_or_reject", self.prior), *slope, *self._prior_curvature()]
+        if name != "value" and self._runs():
+            return self._with_partials(PHI | THETA if name == "gradient" else PHI)._density(name)
+        return self._density(name)
+
+    def _runs(self) -> list[Node]:
+        return [node for node in ancestors(term.log_density for term in self.terms) if node.op == "run"]
+
+    def _with_partials(self, by: int) -> "Program":
+        new = iter(with_partials([x for term in self.terms for x in (term.log_density, *(term.gaussian or ()))], by))
+        return replace(
+            self, terms=[RowTerm(next(new), term.gaussian and (next(new), next(new))) for term in self.terms]
+        )
+
+    def _density(self, name: str) -> list[Node]:
+        g, phi = self.graph, self.phi
         totals = [g.total(ROW + t, term.log_density) for t, term in enumerate(self.terms)]
         value = g("finite_or_reject", g.sum([self.prior, *totals]))
         if name == "value":

@@ -12,7 +12,9 @@ import numpy as np
 
 from pymc_saem.backends.native.jit import compile_function, scalar_function
 from pymc_saem.backends.native.lanes import LANES
-from pymc_saem.backends.native.loops import KernelWriter
+from pymc_saem.backends.native.loops import KernelWriter, row_width
+from pymc_saem.backends.native.recurrence import compile_recurrence
+from pymc_saem.scalar.graph import ROW, Node
 from pymc_saem.scalar.program import Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 7)
@@ -26,7 +28,7 @@ class Compiled:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._kernels: dict[str, tuple[Callable[..., None], int, int, np.ndarray]] = {}
+        self._kernels: dict[str, tuple[Callable[..., None], int, int, int, np.ndarray]] = {}
         arrays = [program.subject_columns, *(a for table in program.tables for a in (table.offsets, table.columns))]
         self._arrays = [np.ascontiguousarray(a) for a in arrays]
         self._data = np.array([a.ctypes.data for a in self._arrays], np.uintp)
@@ -40,8 +42,23 @@ class Compiled:
                 outputs = self.program.kernel(kernel)
                 writer = KernelWriter(self.program, outputs)
                 function = _SIGNATURE(compile_function(writer.text()))
-                calls = np.array([scalar_function(name) for name in writer.code.calls], np.uintp)
-                self._kernels[kernel] = function, len(outputs), len(writer.shared), calls
+                links, room = self._link(writer.runs)
+                calls = np.array([links[x] if x in links else scalar_function(x) for x in writer.code.calls], np.uintp)
+                self._kernels[kernel] = function, len(outputs), len(writer.shared), room, calls
+
+    def _link(self, runs: list[Node]) -> tuple[dict[str, int], int]:
+        """Each run's function and its places in the room for the longest subject; and the size of that room."""
+        links: dict[str, int] = {}
+        room = 0
+        for k, run in enumerate(runs):
+            recurrence, level = run.key
+            address, calls = compile_recurrence(recurrence)
+            links |= {f"run {k} function": address, f"run {k} calls": calls.ctypes.data}
+            rows = int(np.diff(self.program.tables[level - ROW].offsets).max())
+            sizes = len(run.args), rows * row_width(recurrence), rows * len(recurrence.outputs)
+            for part, size in zip(("steady", "rows", "out"), sizes, strict=True):
+                links[f"run {k} {part}"], room = room, room + size * LANES
+        return links, room
 
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
         n, d, draws = phi.shape
@@ -50,7 +67,7 @@ class Compiled:
             return self(kernel, theta if theta.ndim == 1 else theta[:, padded], phi[..., padded], subjects)[..., :draws]
         if kernel not in self._kernels:
             self._prepare(kernel)
-        function, n_outputs, n_shared, calls = self._kernels[kernel]
+        function, n_outputs, n_shared, room, calls = self._kernels[kernel]
         # Machine code checks no bounds.
         expected = (self.program.n_population, draws)[: theta.ndim]
         if d != len(self.program.declared) or n != len(subjects) or theta.shape != expected:
@@ -62,7 +79,7 @@ class Compiled:
             theta,
             np.ascontiguousarray(phi, float),
             out := np.empty((n, n_outputs, draws)),
-            np.empty(n_shared * theta_draws),
+            np.empty(n_shared * theta_draws + room),
             self._data,
             calls,
         )

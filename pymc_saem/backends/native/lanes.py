@@ -36,6 +36,7 @@ class Code:
         self.declarations: dict[str, None] = {}
         self.known: dict[str, str] = {}  # pure instructions whose result is in scope
         self._flags: dict[str, str] = {}  # numbers made from a comparison, with its result
+        self.fuses = False  # whether a product and a sum may share one rounding
         self._count = 0
 
     def name(self) -> str:
@@ -56,12 +57,23 @@ class Code:
         first = self.pure(f"insertelement {REAL} poison, double {scalar}, i32 0")
         return self.pure(f"shufflevector {REAL} {first}, {REAL} poison, <{LANES} x i32> zeroinitializer")
 
+    def lane(self, value: Value, lane: int) -> str:
+        return self.pure(f"extractelement {REAL} {_text(value)}, i32 {lane}")
+
+    def link(self, name: str, kind: str) -> str:
+        """An entry of the table that the caller passes."""
+        if name not in self.calls:
+            self.calls.append(name)
+        return self.pure(
+            f"load {kind}, ptr {self.pure(f'getelementptr ptr, ptr %calls, i64 {self.calls.index(name)}')}"
+        )
+
     def store(self, value: Value, pointer: str) -> None:
         self.lines.append(f"store {REAL} {_text(value)}, ptr {pointer}, align 8")
 
     def __call__(self, op: str, *args: Value) -> str:
         if op in _ARITHMETIC:
-            return self.pure(f"{_ARITHMETIC[op]} {REAL} {_text(args[0])}, {_text(args[1])}")
+            return self.pure(f"{_ARITHMETIC[op]}{' contract' * self.fuses} {REAL} {_text(args[0])}, {_text(args[1])}")
         if op in _COMPARISONS:
             return self._number(self.compare(_COMPARISONS[op], *args))
         if op in _INTRINSICS:
@@ -92,12 +104,9 @@ class Code:
 
     def _call(self, op: str, args: Sequence[Value]) -> str:
         """Call a scalar function for each lane. Cython's take a trailing flag, which the C library's ignore."""
-        if op not in self.calls:
-            self.calls.append(op)
-        entry = self.pure(f"getelementptr ptr, ptr %calls, i64 {self.calls.index(op)}")
-        function, result = self.pure(f"load ptr, ptr {entry}"), "poison"
+        function, result = self.link(op, "ptr"), "poison"
         for lane in range(LANES):
-            scalars = [self.pure(f"extractelement {REAL} {_text(a)}, i32 {lane}") for a in args]
+            scalars = [self.lane(a, lane) for a in args]
             value = self.pure(f"call double {function}({''.join(f'double {s}, ' for s in scalars)}i32 0)")
             result = self.pure(f"insertelement {REAL} {result}, double {value}, i32 {lane}")
         return result
@@ -210,6 +219,9 @@ class Code:
 
     def _op_guard(self, x: Value, valid: Value) -> str:
         return self.select(self.flag(valid), x, -math.inf)
+
+    def _op_given(self, x: Value, *pairs: Value) -> str:
+        return _text(x)
 
     def _op_nan_to_zero(self, x: Value) -> str:
         return self.select(self.compare("ord", x, x), x, 0.0)

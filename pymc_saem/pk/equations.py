@@ -1,0 +1,132 @@
+"""Ordinary differential equations, driven by an event table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_saem.errors import ModelError
+from pymc_saem.pk.endpoints import endpoint_index
+from pymc_saem.pk.events import Events
+from pymc_saem.pk.solving.course import plan
+from pymc_saem.pk.solving.dosing import solve
+from pymc_saem.pk.solving.functions import Arguments
+from pymc_saem.pk.solving.integrator import Integrator
+from pymc_saem.pk.solving.parameters import check_events, is_symbolic, parameter
+from pymc_saem.pk.solving.tolerances import tolerances
+
+MAX_STATES = 30
+
+
+def ode(
+    events: Events,
+    rhs: Callable[..., Any],
+    *,
+    initial: Sequence[Any],
+    parameters: Mapping[str, Any] | None = None,
+    output: Callable[..., Any] | None = None,
+    lag: Mapping[int, Any] | None = None,
+    bioavailability: Mapping[int, Any] | None = None,
+    rate: Mapping[int, Any] | None = None,
+    duration: Mapping[int, Any] | None = None,
+    covariates: Literal["next", "previous"] = "next",
+    rtol: float = 1e-6,
+    atol: float | Sequence[float] | None = None,
+    max_steps: int = 10_000,
+) -> TensorVariable | tuple[TensorVariable, ...]:
+    """Solve differential equations for each subject, and give the solution at the observations.
+
+    Compartment 1 is ``y[0]``, and so on; a dose with no CMT goes into it. The solver adds the doses and infusions, and
+    changes to a stiff method where that is needed. Initial values and parameters are numbers or PyTensor expressions: a
+    scalar, one value for each of ``events.subjects``, or one for each row of ``events.table``.
+
+    Parameters
+    ----------
+    events : Events
+        From `read_events`.
+    rhs : callable
+        ``rhs(t, y, p)`` returns the derivative of each state, for one subject, in PyTensor. ``t`` is TIME, ``y`` the
+        vector of states and ``p`` a dict of scalars. It may use the model's scalar variables directly.
+    initial : list
+        Each state's value at a subject's first row, and after a reset. At most 30 states.
+    parameters : dict, optional
+        The values behind ``p``.
+    output : callable, optional
+        ``output(t, y, p)`` returns one expression, a list of them, or a dict of them by DVID. By default, the states.
+    lag, bioavailability, rate, duration, covariates : optional
+        As in `compartment_model`.
+    rtol, atol : optional
+        Each step's error in a state is kept below ``atol + rtol * abs(y)``. ``atol`` is a number, or one for each
+        state. By default it is 1e-9, times the smallest dose if that is below 1. For a first-order depot that is not
+        observed it is ``rtol`` times a tenth of its smallest dose.
+    max_steps : int
+        The most steps from one event to the next.
+
+    Returns
+    -------
+    TensorVariable or tuple of TensorVariable
+        One value for each row of ``events.observations``; for a list of outputs, a tuple of such vectors. Where the
+        solver fails, that subject's values are NaN from then on, which rejects those parameters.
+
+    Raises
+    ------
+    ModelError
+        If an argument has the wrong length, or a function cannot be compiled.
+    DataError
+        If a row needs a compartment, rate, duration or endpoint that the model lacks.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pymc_saem import pk
+    >>> events = pk.read_events(pd.DataFrame({"ID": 1, "TIME": [0, 1, 10], "AMT": [100, 0, 0]}))
+    >>> conc = pk.ode(
+    ...     events,
+    ...     lambda t, y, p: [-p["Vmax"] * y[0] / (p["Km"] * p["V"] + y[0])],
+    ...     initial=[0],
+    ...     parameters={"Vmax": 10.0, "Km": 2.0, "V": 10.0},
+    ...     output=lambda t, y, p: y[0] / p["V"],
+    ... )
+    >>> conc.eval().round(2).tolist()
+    [9.17, 2.65]
+    """
+    check_events(events)
+    if not isinstance(initial, list | tuple | np.ndarray) or not 1 <= len(initial) <= MAX_STATES:
+        raise ModelError(f"initial must be a list with an entry for each state, and 1 to {MAX_STATES} of those.")
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise ModelError(f"parameters must be a dict from names to values, not a {type(parameters).__name__}.")
+    arguments = Arguments(len(initial), list(parameters or ()))
+    slopes = _entries(arguments.call("rhs", rhs))
+    if len(slopes) != len(initial):
+        raise ModelError(f"rhs returns {len(slopes)} derivatives, but initial gives {len(initial)} states.")
+    wanted = arguments.y if output is None else arguments.call("output", output)
+    endpoint = endpoint_index(events, list(wanted), "output") if isinstance(wanted, Mapping) else None
+    if not (entries := _entries(list(wanted.values()) if isinstance(wanted, Mapping) else wanted)):
+        raise ModelError("output returns nothing. Return what is observed, such as y[0] / p['V'].")
+    functions = arguments.convert("rhs", slopes), arguments.convert("output", entries)
+
+    given = {**(parameters or {}), **arguments.outside, **{f"initial[{k}]": x for k, x in enumerate(initial)}}
+    values = {name: parameter(events, name, x) for name, x in given.items()}
+    varying = any(p.by_row for p in values.values())
+    course = plan(events, len(initial), varying, lag=lag, bioavailability=bioavailability, rate=rate, duration=duration)
+    accuracy = tolerances(events, *functions, rtol, atol, max_steps)
+    system = Integrator(*functions, accuracy, timed=is_symbolic(course.columns["time"]))
+    results = solve(events, course, system, values, covariates)
+    if endpoint is not None:
+        return results[endpoint, np.arange(len(endpoint))]
+    return tuple(results[k] for k in range(len(entries))) if _is_several(wanted) else results[0]
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _entries(value: Any) -> list[Any]:
+    if isinstance(value, Variable) and value.ndim:
+        try:
+            return list(value)
+        except (TypeError, ValueError):
+            raise ModelError("The length of a vector that rhs or output returns is not known. Return a list.") from None
+    return list(value) if _is_several(value) else [value]

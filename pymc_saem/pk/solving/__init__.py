@@ -1,0 +1,1 @@
+"""Turns an event table and a system of compartments into a PyTensor expression."""

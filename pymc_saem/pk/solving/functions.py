@@ -1,0 +1,115 @@
+"""A user's function of time, the states and the parameters, as scalar expressions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors as tensor_ancestors
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_saem.errors import ModelError, unknown_name
+from pymc_saem.model.lowering import Lowering, NotLowered
+from pymc_saem.model.subjects import Subjects
+from pymc_saem.model.tape import Tape
+from pymc_saem.model.tracer import Tracer
+from pymc_saem.pk.solving.parameters import as_values
+from pymc_saem.scalar.graph import Graph, Node
+from pymc_saem.scalar.recurrence import transplant
+from pymc_saem.scalar.tangent import forward
+
+
+@dataclass(frozen=True)
+class Function:
+    graph: Graph
+    t: Node
+    y: list[Node]
+    p: dict[str, Node]
+    outputs: list[Node]
+
+    def __call__(self, t: Node, y: Sequence[Node], p: Mapping[str, Node]) -> list[Node]:
+        """The outputs for arguments from another graph."""
+        leaves = {self.t: t, **dict(zip(self.y, y, strict=True)), **{x: p[name] for name, x in self.p.items()}}
+        new = transplant(t.graph, self.outputs, leaves)
+        return [new[node] for node in self.outputs]
+
+    def jacobian(self) -> "Function":
+        """For each output, its derivatives by the states and then by time: flat."""
+        g, variables = self.graph, [*self.y, self.t]
+        tangents = forward(self.outputs, {x: {k: g.const(1)} for k, x in enumerate(variables)})
+        return replace(self, outputs=[row.get(k, g.const(0)) for row in tangents for k in range(len(variables))])
+
+
+class _Named(dict[str, Variable]):
+    def __missing__(self, name: str) -> Variable:
+        raise unknown_name("p[...]", name, self, "among parameters={...}")
+
+
+class Arguments:
+    """The symbols that the user's functions are called with. ``outside`` gains the model's scalars that they use."""
+
+    def __init__(self, n_states: int, names: Sequence[str]) -> None:
+        self.t, self.y = pt.dscalar("t"), pt.tensor("y", dtype="float64", shape=(n_states,))
+        self.p = _Named({name: pt.dscalar(name) for name in names})
+        self.outside: dict[str, Variable] = {}
+
+    def call(self, name: str, function: Callable[..., Any]) -> Any:
+        if not callable(function):
+            raise ModelError(f"{name} must be a function of (t, y, p), but is a {type(function).__name__}.")
+        return function(self.t, self.y, self.p)
+
+    def convert(self, name: str, values: Sequence[Any]) -> Function:
+        """``values`` are what the function returned."""
+        tensors = [self._scalar(name, value) for value in values]
+        symbols = {**self.p, **self._from_outside(name, tensors)}
+        tape = Tape()
+        inputs = tape.input("theta", np.ones(1 + self.y.type.shape[0] + len(symbols)))
+        n = len(inputs.ids) - len(symbols)
+        bound = {self.t: inputs[0], self.y: inputs[1:n], **{x: inputs[n + k] for k, x in enumerate(symbols.values())}}
+        tracer, lowering = Tracer(tape, bound), Lowering(tape, Subjects(1, 0, np.zeros(0), np.zeros(0), None))
+        try:
+            outputs = [lowering.single(int(tape.ids(tracer(x)))) for x in tensors]
+        except NotLowered as reason:
+            raise ModelError(f"{name} cannot be compiled: {reason}. Write it with elementwise operations.") from None
+        except IndexError as error:
+            raise ModelError(f"{name} uses a state that is not there: initial= gives {n - 1}. ({error})") from None
+        t, *rest = (lowering.graph.theta(k) for k in range(len(inputs.ids)))
+        return Function(lowering.graph, t, rest[: n - 1], dict(zip(symbols, rest[n - 1 :], strict=True)), outputs)
+
+    def _scalar(self, name: str, value: Any) -> Variable:
+        values = value if isinstance(value, Variable) else as_values(f"What {name} returns", value)[0]
+        if values.ndim:
+            raise self._not_scalar(name, "returns a vector in place of a number")
+        return pt.as_tensor(values)
+
+    def _from_outside(self, name: str, tensors: list[Variable]) -> dict[str, Variable]:
+        """The largest expressions that do not depend on the arguments, other than constants."""
+        inside = {self.t, self.y, *self.p.values()}
+        everything = list(tensor_ancestors(tensors))
+        users: dict[Variable, list[Variable]] = {}
+        for x in everything:
+            for used in x.owner.inputs if x.owner else ():
+                users.setdefault(used, []).append(x)
+        pending = list(inside)
+        while pending:
+            pending += (found := [x for x in users.get(pending.pop(), ()) if x not in inside])
+            inside.update(found)
+        edge = [x for x in everything if x not in inside and (x in tensors or inside.intersection(users.get(x, ())))]
+        found_outside = {}
+        for x in edge:
+            if not all(isinstance(root, Constant) for root in graph_inputs([x])):
+                while x.ndim and x.owner and type(x.owner.op).__name__ == "DimShuffle":
+                    x = x.owner.inputs[0]
+                if x.ndim:
+                    raise self._not_scalar(name, f"uses {x.name or 'a vector'} from the model directly")
+                key = next((k for k, known in self.outside.items() if known is x), f"outside[{len(self.outside)}]")
+                self.outside[key] = found_outside[key] = x
+        return found_outside
+
+    def _not_scalar(self, name: str, what: str) -> ModelError:
+        return ModelError(
+            f"{name} {what}. It describes one subject at one time: pass whatever differs between subjects or rows in "
+            "parameters={...}, and read it from p."
+        )

@@ -1,0 +1,119 @@
+"""A system of differential equations, solved with error control and a choice of method at each step.
+
+The step is held as a fraction of the stretch, and is not differentiated. The derivatives are then exactly those of the
+numerical solution, by the parameters and by the times of the doses alike.
+"""
+
+from functools import partial, reduce
+
+import numpy as np
+
+from pymc_saem.pk.solving.dosing import Parameters, Stretch
+from pymc_saem.pk.solving.functions import Function
+from pymc_saem.pk.solving.steppers import Vector, explicit_step, stiff_step
+from pymc_saem.pk.solving.tolerances import Tolerances
+from pymc_saem.scalar.graph import Graph, Node
+from pymc_saem.scalar.recurrence import Repeat, Statement, assign, leaf
+
+MAX_CYCLES = 5000  # to a steady state
+_STABLE = 3.0  # the longest explicit step, times the fastest rate
+_STIFF = 60.0  # the time left, times the fastest rate, beyond which stiff steps pay
+_PATIENCE = 200  # explicit steps in one stretch, after which it is taken for stiff
+
+
+class Integrator:
+    """A `pymc_saem.pk.solving.dosing.System`. ``timed``: the times of its events depend on estimates."""
+
+    cycles = 12.0
+
+    def __init__(self, rhs: Function, output: Function, tolerances: Tolerances, timed: bool) -> None:
+        self.graph = g = Graph()
+        self.rhs, self.output, self.tolerances, self.timed = rhs, output, tolerances, timed
+        self.size, self.jacobian = len(rhs.y), rhs.jacobian()
+        self.proposal = leaf(g, "control")  # the length of the next step
+
+    def initial(self, p: Parameters) -> list[Node]:
+        return [p[f"initial[{k}]"] for k in range(self.size)]
+
+    def outputs(self, time: Node, y: list[Node], p: Parameters) -> list[Node]:
+        # An output that takes no notice of a NaN, as a comparison does not, must still show that the solver failed.
+        return [self.graph("where", self._finite(y), x, np.nan) for x in self.output(time, y, p)]
+
+    def advance(self, stretch: Stretch, anew: Node) -> list[Statement]:
+        g, y, span, proposal = self.graph, stretch.y, stretch.span, self.proposal
+        left, share, steps, stiff, error = (leaf(g, "control") for _ in range(5))  # left and share: parts of the span
+        candidate = [leaf(g, "state") for _ in y]
+        t, h = stretch.start + (1 - left) * span, share * span
+
+        def slope(time: Node, point: Vector) -> Vector:
+            terms = zip(self.rhs(time, point, stretch.p), stretch.rates, stretch.is_open, strict=True)
+            return [g("where", is_open, own + rate, 0) for own, rate, is_open in terms]
+
+        flat = [g("where", g("lt", g("abs", x), np.inf), x, 0) for x in self.jacobian(t, y, stretch.p)]
+        rows = [[x * on for x in flat[i * (len(y) + 1) :][: len(y) + 1]] for i, on in enumerate(stretch.is_open)]
+        jacobian, drift = [row[:-1] for row in rows], [row[-1] for row in rows]
+        fastest = self._fastest(jacobian)
+        costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _STABLE / 2, proposal * fastest))
+        choice = g("or", costly, g("le", _PATIENCE, steps))
+        # At an equilibrium the error allows any step, but the derivatives need a stable one.
+        length = g("where", choice, proposal, g("min", proposal, _STABLE / fastest))
+        # Two even steps are better than a full one and a sliver.
+        count = g("ceil", left * span / length - 0.01)
+
+        def attempt(new: Vector, errors: Vector) -> list[Statement]:
+            return [assign((candidate, new), (error, self._norm(errors, y, new)))]
+
+        accepted = g("le", error, 1)
+        factor = g("min", 0.9 * g("exp", g("where", stiff, -1 / 4, -1 / 5) * g("log", error)), 5)
+        factor = g("where", g("lt", 0.2, factor), factor, 0.2)
+        remaining = g("where", accepted, left - share, left)
+        failed = g("and", remaining, g("or", g("le", self.tolerances.max_steps, steps), g("lt", share, 1e-30)))
+        step: list[Statement] = [
+            assign((stiff, choice), (share, g("where", g("lt", 1, count), left / count, left)), (steps, steps + 1)),
+            Repeat(g("not", stiff), attempt(*explicit_step(slope, t, y, h)), 1, once=True),
+            Repeat(stiff, attempt(*stiff_step(slope, jacobian, drift, t, y, h)), 0.1, once=True),
+            assign(
+                (
+                    y,
+                    [
+                        g("where", failed, np.nan, g("where", accepted, *pair))
+                        for pair in zip(candidate, y, strict=True)
+                    ],
+                ),
+                (left, g("where", failed, 0, remaining)),
+                # A step that was cut short says nothing against a longer one.
+                (proposal, g("max", h * factor, g("where", g("lt", 4, factor), proposal, 0))),
+            ),
+        ]
+        # A stretch of no length still has a derivative by its length.
+        moves = g("and", g.const(1) if self.timed else g("lt", 0, span), self._finite(y))
+        begin = assign((left, moves), (steps, 0), (proposal, g("where", anew, np.inf, proposal)))
+        return [begin, Repeat(left, step, 5)]
+
+    def settle(self, y: list[Node], before: list[Node], interval: Node, cycle: Node, p: Parameters) -> list[Statement]:
+        """Stop when the changes still to come, taken for a geometric series, are within the tolerance."""
+        g, earlier = self.graph, leaf(self.graph, "control")
+        change = self._norm([a - b for a, b in zip(y, before, strict=True)], y, y)
+        ratio = g("where", g("eq", cycle, 1), 1, change / earlier)
+        unsettled = g("lt", g("max", 1 - ratio, 1e-3), change)
+        failed = g("and", unsettled, g("le", MAX_CYCLES, cycle))
+        following = g("where", g("and", unsettled, g("not", failed)), cycle + 1, 0)
+        return [assign((y, [g("where", failed, np.nan, x) for x in y]), (earlier, change), (cycle, following))]
+
+    def _finite(self, y: Vector) -> Node:
+        return self.graph("lt", self.graph("abs", self.graph.sum(y)), np.inf)
+
+    def _norm(self, errors: Vector, old: Vector, new: Vector) -> Node:
+        """The largest error, in units of its tolerance."""
+        g, relative = self.graph, self.tolerances.relative
+        scaled = (
+            g("abs", error) / (absolute + relative * g("max", g("abs", a), g("abs", b)))
+            for error, absolute, a, b in zip(errors, self.tolerances.absolute, old, new, strict=True)
+        )
+        return reduce(partial(g, "max"), scaled)
+
+    def _fastest(self, jacobian: list[Vector]) -> Node:
+        """About the largest eigenvalue's size, from the loops through one or two states. Units do not change it."""
+        g = self.graph
+        loops = [g("abs", row[j] * jacobian[j][i]) for i, row in enumerate(jacobian) for j in range(i + 1)]
+        return g("sqrt", reduce(partial(g, "max"), [loop for loop in loops if not loop.equals(0)], g.const(0)))
