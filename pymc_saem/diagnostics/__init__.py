@@ -1,0 +1,1 @@
+"""What follows a fit: simulations, predictions, residuals, figures to compare with other tools, and the report."""
