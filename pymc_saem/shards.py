@@ -36,7 +36,7 @@ class Shard:
     acceptance: np.ndarray = field(init=False)  # nlme-IMH's recent rate, for each subject
     lowest_acceptance: np.ndarray = field(init=False)
     walk_scale: np.ndarray = field(init=False)  # (subjects, effects + 1): each component's, then the block's
-    statistics: tuple[np.ndarray, np.ndarray] = field(init=False)  # running E[φ] and E[φφ']
+    statistics: tuple[np.ndarray, np.ndarray] = field(init=False)  # the running mean and covariance of φ
     proposal: Gaussian = field(init=False)  # at the conditional moments, for importance sampling
     offset: np.ndarray = field(init=False)  # about the largest log weight under that proposal
     integrals: Any = field(init=False)

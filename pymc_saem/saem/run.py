@@ -87,11 +87,11 @@ def _iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule
         rescue=rescue,
         restart=rescue and k % 5 == 4,
     )
-    renew_curvature = exploring or k == 0 or em is not None or transport is not None or k % 8 == 0
+    renew_curvature = (em.rest.any() if em else exploring) or transport is not None or k % 8 == 0
     counts, scores, curvature = shards.total(newton.expectation, theta, plan, run.scale, transport, renew_curvature)
     prior_slope, prior_curvature = problem.prior_terms(theta, run.scale)
     if renew_curvature:
-        weight = 1 if exploring or transport or k == 0 else min(size, 0.5)
+        weight = 1 if exploring or transport or k == 0 else min(size, 1 if em else 0.5)
         run.curvature = (1 - weight) * run.curvature + weight * (curvature + prior_curvature)
     score = scores.mean(0) + prior_slope
     metric = Metric.of(run.curvature, bounded, run.scale)
@@ -101,7 +101,7 @@ def _iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule
     annealing = schedule.annealing if phases.annealing else 0
     low = np.where(run.spread & (annealing > 0), np.log(max(annealing, 0.1)) / 2, -high)
     if em:
-        step = em.step(shards, problem, theta, score, curvature, run.curvature, run.scale, size, annealing)
+        step = em.step(shards, problem, theta, score, run.curvature, run.scale, size, annealing)
     else:
         step = size * metric.step(score, low, high, run.damping)
         if metric.length(step) > (1 if exploring else 3):
