@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_saem.marginal.refine import Marginal, likelihood_error, refine
+from pymc_saem.marginal.refine import Marginal, refine
 from pymc_saem.problem import Problem
 from pymc_saem.saem.run import Run, begin, iterate
 from pymc_saem.saem.schedule import Schedule, one_of
@@ -20,6 +20,7 @@ class Settings:
     method: str = "fsaem"
     schedule: Schedule = field(default_factory=Schedule)
     refine: bool = True
+    precision: float = 1.0  # multiplies the aims for Monte Carlo error
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("fsaem", "saem"))
@@ -50,7 +51,7 @@ class Estimate:
         found = self.marginal
         if found is None:
             return "interrupted"
-        if not found.mcse < 5 * likelihood_error(len(found.scores)) or found.estimate_error > 0.1:
+        if found.poor_weights:
             return "weights"
         if not found.distance < 0.6 * np.sqrt(len(found.theta)) + 0.5 or not found.settled:
             return "distance"
@@ -77,7 +78,8 @@ def finish(shards: Shards, problem: Problem, settings: Settings, run: Run, obser
     with np.errstate(all="ignore"):
         iterate(shards, problem, settings.method, settings.schedule, run, each_iteration)
         each_round(run.phases.estimate)
-        found = refine(shards, problem, run.phases.estimate, run.curvature, run.scale, settings.refine, each_round)
+        theta, move = run.phases.estimate, settings.refine
+        found = refine(shards, problem, theta, run.curvature, run.scale, move, settings.precision, each_round)
     return Estimate(run, found)
 
 

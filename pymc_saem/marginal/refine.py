@@ -13,7 +13,7 @@ from pymc_saem.shards import Shards
 
 _ROUNDS = 30
 _ESTIMATE_ERROR = 0.01  # the aims for Monte Carlo error: in standard errors,
-_INFORMATION_ERROR = 0.012  # and as a fraction of a standard error
+_INFORMATION_ERROR = 0.008  # and as a fraction of a standard error
 
 
 def likelihood_error(n_subjects: int) -> float:
@@ -32,6 +32,7 @@ class Marginal:
     distance: float  # to the optimum, at most, in standard errors; zero once refined
     estimate_error: float  # the largest Monte Carlo error of an estimate, in standard errors
     rounds: int
+    poor_weights: bool  # true if the Monte Carlo error is far above its aim
     settled: bool  # false if the refinement gave up
 
 
@@ -42,6 +43,7 @@ def refine(
     curvature: np.ndarray,
     scale: np.ndarray,
     move: bool,
+    precision: float,
     observe: Callable[[np.ndarray], None],
 ) -> Marginal:
     """Find the optimum near θ, given a rough curvature. Without ``move``, describe θ itself."""
@@ -64,13 +66,13 @@ def refine(
             units = np.zeros((1 + p, 1 + p))
             units[0, 0] = 1 / likelihood_error(n)
             units[1:, 1:] = metric.root @ metric.root.T / metric.sd * moving / _ESTIMATE_ERROR
-            shards.map(sampling.add_points, units, n)
+            shards.map(sampling.add_points, units / precision, n)
             sums, noise, outer = shards.total(sampling.totals)
         score = sums[1:] + prior_slope
         # The information is taken where the step is expected to end, which usually spares a second round.
         guess = metric.step(score, -high, high) * moving * move
         guess *= metric.length(guess) < 0.3 and np.all(np.abs(guess[bounded]) < 0.1)
-        found = _information(shards, problem, theta + guess, metric, prior_curvature, outer, score, precise)
+        found = _information(shards, problem, theta + guess, metric, prior_curvature, outer, score, precision if precise else np.inf)
         metric, moving = Metric.of(found.matrix, bounded, scale), found.status == ESTIMATED
         step = found.step(score, high)
         if not np.isfinite(step.sum() + sums[0]):
@@ -91,8 +93,9 @@ def refine(
     bend = step @ (found.matrix - prior_curvature) @ step / 2 if step.any() else 0.0
     shares = values[:, 0] + values[:, 1:] @ step - bend / n
     mcse, error = float(np.sqrt(noise[0, 0])), found.errors(noise[1:, 1:])
+    poor = not (mcse < 5 * precision * likelihood_error(n) and error < 10 * precision * _ESTIMATE_ERROR)
     return Marginal(
-        theta + step, shares, mcse, values[:, 1:], sizes, found, distance, error, round_, not move or distance == 0
+        theta + step, shares, mcse, values[:, 1:], sizes, found, distance, error, round_, poor, not move or distance == 0
     )
 
 
@@ -104,7 +107,7 @@ def _information(
     prior_curvature: np.ndarray,
     outer: np.ndarray,
     score: np.ndarray,
-    precise: bool,
+    precision: float,
 ) -> Information:
     if not len(theta):
         return Information.of(prior_curvature, np.zeros((1, 0, 0)), outer, score, problem.bounded)
@@ -112,11 +115,11 @@ def _information(
     steps = metric.root * 0.01
     reach = np.abs(steps) / np.where(problem.bounded, 0.004, 0.3 * metric.unit)[:, None]
     steps /= np.maximum(reach.max(0), 1)
-    for extra in range(0, 7, 2):
-        fall, errors = shards.total(sampling.information, theta, steps, extra)
-        matrix, errors = (np.linalg.solve(steps.T, x) for x in (fall, errors))
-        matrix, errors = ((x + np.swapaxes(x, -1, -2)) / 2 for x in (matrix, errors))
-        found = Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, problem.bounded)
-        if not precise or not found.relative_error > _INFORMATION_ERROR:
-            break
-    return found
+    # A variance's error is c'Ec, where c is its column of the covariance and E the error of the information.
+    columns = metric.root @ metric.root.T / metric.sd
+    units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(theta)) / 2
+    units *= ~(problem.bounded & (metric.sd > 10)) / (precision * _INFORMATION_ERROR)
+    fall, errors = shards.total(sampling.information, theta, steps, units, problem.n_subjects)
+    matrix, errors = (np.linalg.solve(steps.T, x) for x in (fall, errors))
+    matrix, errors = ((x + np.swapaxes(x, -1, -2)) / 2 for x in (matrix, errors))
+    return Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, problem.bounded)

@@ -147,24 +147,27 @@ def by_subject(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
     return sums.estimates()[0], sums.effective_size / (REPLICATES * 2.0**sums.level)
 
 
-def information(shard: Shard, theta: np.ndarray, steps: np.ndarray, extra: int) -> tuple[np.ndarray, np.ndarray]:
-    """How the score falls along each of the ``steps``, (steps, parameters); and its jackknife errors, summed in square.
+def information(
+    shard: Shard, theta: np.ndarray, steps: np.ndarray, units: np.ndarray, n_subjects: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the score falls along each of the ``steps``, (steps, parameters), and replicates of that figure's error.
 
     With the points carried along, this derivative is Louis's formula: the mean complete-data curvature, less the
     variance of the complete-data score. Differencing over a finite step also sees the curvature at a kink.
+    ``units`` maps its errors to errors that should each have a variance of at most one.
     """
-    problem, sums, p = shard.problem, shard.integrals, len(theta)
+    problem, sums, (n, d), p = shard.problem, shard.integrals, shard.law.mean.shape, len(theta)
     law = shard.transport.carry_law(theta - shard.theta, shard.proposal)
     steps = np.hstack([np.zeros((p, 1)), steps])
-    levels = np.minimum(np.maximum(sums.level - 3, first_level(problem.n_effects) - 1) + extra, points.MAX_LEVEL)
-    weight, score = np.zeros((len(levels), p + 1, REPLICATES, 1)), np.zeros((len(levels), p + 1, REPLICATES, p))
-    width = REPLICATES * (p + 1) * (1 + problem.n_effects + p)
-    for level in np.unique(levels):
-        size = 2 ** min(level, max(3, int(np.log2(BLOCK / width))))
+    weight, score = np.zeros((n, p + 1, REPLICATES, 1)), np.zeros((n, p + 1, REPLICATES, p))
+    width = REPLICATES * (p + 1) * (1 + d + p)
+
+    def accumulate(which: np.ndarray, start: int, stop: int) -> None:
+        size = min(stop - start, 2 ** max(3, int(np.log2(BLOCK / width))))
         thetas = np.repeat(theta[:, None] + steps, REPLICATES * size, axis=1)
-        for part in blocks(np.flatnonzero(levels == level), size * width):
+        for part in blocks(which, size * width):
             transport, here = shard.transport[part], law[part]
-            for first in range(0, 2**level, size):
+            for first in range(start, stop, size):
                 u, log_q = points.lattice(sums.shifts[part], first, first + size)
                 phi = transport.nudged(here.place(u), steps)
                 out = problem.evaluate("gradient", thetas, phi, part)
@@ -173,10 +176,24 @@ def information(shard: Shard, theta: np.ndarray, steps: np.ndarray, extra: int) 
                 weight[part] += w.reshape(len(part), p + 1, REPLICATES, 1, -1).sum(4)
                 each = transport.scores(out, phi, (p + 1) * REPLICATES, w.reshape(len(part), -1))
                 score[part] += each.reshape(len(part), p + 1, REPLICATES, p)
-    all_weight, all_score = weight.sum(2, keepdims=True), score.sum(2, keepdims=True)
-    whole, without = all_score / all_weight, (all_score - score) / np.maximum(all_weight - weight, 1e-3 * all_weight)
-    whole, without = (whole[:, :1] - whole[:, 1:]).sum(0)[:, 0], (without[:, :1] - without[:, 1:]).sum(0)
-    mean = without.mean(1)
-    return REPLICATES * whole - (REPLICATES - 1) * mean, (without - mean[:, None]).transpose(1, 0, 2) * np.sqrt(
-        REPLICATES - 1
-    )
+
+    # Errors average out over subjects, so a large study needs fewer points for each.
+    fewer = 1 if n_subjects <= 64 else 2 if n_subjects <= 400 else 3
+    level = np.maximum(sums.level - fewer, first_level(d) - (2 if n_subjects > 400 and d > 1 else 1))
+    for each in np.unique(level):
+        accumulate(np.flatnonzero(level == each), 0, 2**each)
+    ceiling = np.minimum(sums.level + 4, points.MAX_LEVEL)
+    while True:
+        all_weight, all_score = weight.sum(2, keepdims=True), score.sum(2, keepdims=True)
+        whole = all_score / all_weight
+        without = (all_score - score) / np.maximum(all_weight - weight, 1e-3 * all_weight)
+        whole, without = (whole[:, :1] - whole[:, 1:])[:, :, 0], (without[:, :1] - without[:, 1:]).transpose(0, 2, 1, 3)
+        mean = without.mean(1)
+        errors = (without - mean[:, None]) * np.sqrt(REPLICATES - 1)
+        variance = np.nan_to_num(np.square(errors.reshape(n, REPLICATES, -1) @ units).mean(1))
+        chosen = _neediest(variance, np.where(level < ceiling, level, points.MAX_LEVEL), n / n_subjects)
+        if not len(chosen):
+            return (REPLICATES * whole - (REPLICATES - 1) * mean).sum(0), errors.sum(0)
+        for each in np.unique(level[chosen]):
+            accumulate(chosen[level[chosen] == each], 2**each, 2 ** (each + 1))
+        level[chosen] += 1

@@ -35,6 +35,8 @@ MAX_PARAMETERS = 200
 class Reading:
     """A model's roles, subjects and `Problem`. The model is left as it was.
 
+    ``observed`` replaces the values of observed variables, by name.
+
     Attributes
     ----------
     population, effects
@@ -58,6 +60,7 @@ class Reading:
         priors: bool = False,
         backend: str = "auto",
         centre: bool = True,
+        observed: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
@@ -68,7 +71,7 @@ class Reading:
         self.tape = tape = Tape()
         self.tracer = tracer = Tracer(tape)
         declared = Declarations(model, tracer, starts, self.fixed)
-        observed = {rv: declared.observe(rv) for rv in roles.observed}
+        data = {rv: declared.observe(rv, (observed or {}).get(rv.name)) for rv in roles.observed}
         for rv in model.free_RVs:
             if rv in roles.population or rv in roles.random_effects:
                 declared.declare(rv, rv in roles.random_effects)
@@ -80,7 +83,7 @@ class Reading:
                 f"If {largest.name} is a random effect, name it in random_effects=[...] with the others."
             )
 
-        terms = [term for rv, value in observed.items() for term in observed_terms(tracer, model, rv, value)]
+        terms = [term for rv, value in data.items() for term in observed_terms(tracer, model, rv, value)]
         self.n_observations = sum(len(term.ids) for term in terms)
         potentials = [part for v in roles.potentials for part in split_sums(tape, make_term(tape, v.name, tracer(v)))]
         self.n_observations += max((len(term.ids) for term in potentials), default=0)

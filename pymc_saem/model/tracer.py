@@ -74,11 +74,12 @@ class Tracer:
         parts = np.split(flat, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
         return [Symbolic(part.reshape(shape)) for part, shape in zip(parts, shapes, strict=True)]
 
-    def example(self, x: Tensor) -> np.ndarray:
-        """The value of x at the start."""
+    def example(self, x: Tensor, nudge: bool = False) -> np.ndarray:
+        """The value of x at the start, or near it, where zeros and equal values no longer hide its structure."""
         if not isinstance(x, Symbolic):
             return np.asarray(x)
-        theta, effects = (self.tape.start(name)[:, None] for name in ("theta", "phi"))
+        starts = (self.tape.start(name) for name in ("theta", "phi"))
+        theta, effects = ((start + nudge * 1e-2 * np.cos(np.arange(len(start))))[:, None] for start in starts)
         return Evaluation(self.tape, [x])(theta, effects)[0][..., 0]
 
 

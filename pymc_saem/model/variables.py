@@ -85,8 +85,13 @@ class Declarations:
         self.effects: list[Parameter] = []
         self.priors: list[Term] = []  # of the random effects
 
-    def observe(self, rv: Variable) -> np.ndarray:
-        value = self.tracer.values[rv] = self.numeric.values[rv] = self.tracer(self.model.rvs_to_values[rv])
+    def observe(self, rv: Variable, replacement: np.ndarray | None) -> np.ndarray:
+        value = self.tracer(self.model.rvs_to_values[rv])
+        if isinstance(value, Symbolic):
+            raise ModelError(f"The observed values of {rv.name} depend on free variables. Use a pm.Potential instead.")
+        if replacement is not None:
+            value = np.where(np.isnan(value), value, np.reshape(replacement, value.shape)).astype(value.dtype)
+        self.tracer.values[rv] = self.numeric.values[rv] = value
         return np.asarray(value)
 
     def declare(self, rv: Variable, is_effect: bool) -> None:

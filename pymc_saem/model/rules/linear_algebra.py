@@ -79,8 +79,39 @@ def _factor(tracer: Tracer, op: Any, x: Tensor) -> Tensor:
     return cholesky(tape, x) if op.lower else _transpose(tape, cholesky(tape, _transpose(tape, x)))
 
 
+def _if_definite(compute: Callable[..., Any]) -> Callable[..., Any]:
+    """Go through the Cholesky factor if the matrix starts as a covariance or a precision does. Others need pivots."""
+
+    def apply(tracer: Tracer, op: Any, x: Tensor, *others: Tensor) -> Any:
+        value = tracer.example(x, nudge=True)
+        if not np.allclose(value, np.swapaxes(value, -1, -2), atol=0) or not np.all(np.linalg.eigvalsh(value) > 0):
+            return NotImplemented
+        return compute(tracer, op, cholesky(tracer.tape, x), *others)
+
+    return apply
+
+
+def _log_determinant(tape: Tape, lower: Tensor) -> Tensor:
+    diagonal = np.arange(lower.shape[-1])
+    return tape("mul", tape.sum(tape("log", lower[..., diagonal, diagonal])), 2.0)
+
+
+def _block_diagonal(tracer: Tracer, op: Any, *blocks: Tensor) -> Tensor:
+    tape = tracer.tape
+    corners = np.cumsum([(0, 0), *(x.shape[-2:] for x in blocks)], axis=0)
+    ids = np.full((*np.broadcast_shapes(*(x.shape[:-2] for x in blocks)), *corners[-1]), tape.ids(0.0))
+    for x, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        ids[..., top:bottom, left:right] = tape.ids(x)
+    return Symbolic(ids)
+
+
 _SMALL: dict[str, Callable[..., Any]] = {
     "Cholesky": _factor,
+    "BlockDiagonal": _block_diagonal,
+    "MatrixInverse": _if_definite(lambda tracer, op, x: _solve_factored(tracer.tape, x, np.eye(x.shape[-1]))),
+    "Solve": _if_definite(_solver(lambda tape, op, x, b: _solve_factored(tape, x, b))),
+    "Det": _if_definite(lambda tracer, op, x: tracer.tape("exp", _log_determinant(tracer.tape, x))),
+    "SLogDet": _if_definite(lambda tracer, op, x: [np.ones(x.shape[:-2]), _log_determinant(tracer.tape, x)]),
     "SolveTriangular": _solver(lambda tape, op, a, b: solve_triangular(tape, a, b, op.lower, op.unit_diagonal)),
     "CholeskySolve": _solver(lambda tape, op, a, b: _solve_factored(tape, a if op.lower else _transpose(tape, a), b)),
 }
