@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 # Loaded at first use, so that importing the package stays quick. None stands for a subpackage.
 _LAZY: dict[str, str | None] = {
     "pk": None,
+    "summary": "results.summarising",
 }
 
 __all__ = ["ConvergenceWarning", "DataError", "ModelError", "Schedule", "fit", *_LAZY]

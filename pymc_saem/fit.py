@@ -17,6 +17,7 @@ from pymc_saem.progress import Progress
 from pymc_saem.results import groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import earlier_estimates
+from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.saem.run import Run
 from pymc_saem.saem.schedule import Schedule, whole_number
 from pymc_saem.seeds import entropy
@@ -128,15 +129,16 @@ def fit(
             run = start(shards, problem, settings)
         except InfeasibleStart as failure:
             raise not_finite(reading, failure.subjects) from None
-        estimate, drawn = Estimate(run, None), {}
+        estimate, drawn, shrinkage = Estimate(run, None), {}, None
         try:
             estimate = finish(shards, problem, settings, run, observe)
             observe("drawing", run, estimate.theta)
             if np.isfinite(estimate.marginal.log_likelihoods.sum()):
                 drawn = groups.effect_groups(shards, quantities, estimate, chains, draws, np.random.default_rng(seed))
+                shrinkage = Shrinkage.of(shards, reading)
         except KeyboardInterrupt:
             pass  # what has been reached is returned, and its status says so
-        result = groups.estimate_groups(quantities, estimate, record) | drawn | groups.data_groups(reading)
+        result = groups.estimate_groups(quantities, estimate, record, shrinkage) | drawn | groups.data_groups(reading)
         converged = bool(result["fit"]["converged"])
         progress.update(
             "converged" if converged else "stopped", run.phases.iterations, total, estimate.theta, last=True

@@ -15,13 +15,14 @@ from pymc_saem.model.tracer import Tracer
 from pymc_saem.model.variables import Parameter
 
 
-def labels(model: Any, name: str, shape: Sequence[int]) -> list[str]:
-    """ArviZ's names for the elements of a variable: ``beta[month]``."""
-    if not shape:
+def labels(model: Any, name: str, shape: Sequence[int], without: Sequence[int] = ()) -> list[str]:
+    """ArviZ's names for the elements of a variable: ``beta[month]``. The axes in ``without`` are left out."""
+    if len(shape) == len(without):
         return [name]
     dims = model.named_vars_to_dims.get(name) or (None,) * len(shape)
     coords = [model.coords.get(dim) for dim in dims]
     axes = [x if x is not None and len(x) == n else range(n) for x, n in zip(coords, shape, strict=False)]
+    axes = [axis for k, axis in enumerate(axes) if k not in without]
     return [f"{name}[{', '.join(map(str, index))}]" for index in itertools.product(*axes)]
 
 

@@ -11,11 +11,14 @@ from pytensor.graph.basic import Constant
 
 from pymc_saem.estimate import Estimate
 from pymc_saem.marginal import draws
+from pymc_saem.model.densities import family
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Tensor
 from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.results.quantities import FIXED, UNUSED, Quantities
+from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import describe
 from pymc_saem.saem.schedule import KERNELS
 from pymc_saem.shards import Shards
@@ -29,7 +32,9 @@ def default_draws(n_subjects: int) -> int:
     return int(np.clip(2000 / np.sqrt(n_subjects), 4, 250))
 
 
-def estimate_groups(quantities: Quantities, estimate: Estimate, settings: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+def estimate_groups(
+    quantities: Quantities, estimate: Estimate, settings: Mapping[str, Any], shrinkage: Shrinkage | None = None
+) -> dict[str, xr.Dataset]:
     """``estimate``, ``std_error``, ``fit`` and ``saem_trace``."""
     reading, found = quantities.reading, estimate.marginal
     problem, labeller = reading.problem, Labeller(reading.model)
@@ -38,7 +43,7 @@ def estimate_groups(quantities: Quantities, estimate: Estimate, settings: Mappin
     return {
         "estimate": labeller.dataset(quantities.named(trace[:, -1])),
         "std_error": labeller.dataset(quantities.named(np.sqrt(covariance.diagonal()))),
-        "fit": _fit(quantities, estimate, covariance, status).assign_attrs(_attributes(reading, settings)),
+        "fit": _fit(quantities, estimate, trace[:, -1], covariance, status, shrinkage, _attributes(reading, settings)),
         "saem_trace": _trace(labeller, quantities.named(trace[:, :-1].T[None]), estimate),
     }
 
@@ -48,6 +53,8 @@ def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]
 
     from pymc_saem import __version__
 
+    priors = [p.name for p in reading.population if family(p.rv) not in ("FlatRV", "HalfFlatRV")]
+    priors += [penalty.name for penalty in reading.roles.penalties]
     return {
         "format_version": FORMAT_VERSION,
         "inference_library": "pymc_saem",
@@ -58,10 +65,21 @@ def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]
         "backend_note": reading.fallback,
         "random_seed": str(settings["random_seed"]),  # may exceed 64 bits
         "settings": json.dumps(settings),
+        "data_fingerprint": fingerprint(reading),
+        "ignored_priors": json.dumps([] if settings["priors"] else priors),
     }
 
 
-def _fit(quantities: Quantities, estimate: Estimate, covariance: np.ndarray, status: np.ndarray) -> xr.Dataset:
+def _fit(
+    quantities: Quantities,
+    estimate: Estimate,
+    values: np.ndarray,
+    covariance: np.ndarray,
+    status: np.ndarray,
+    shrinkage: Shrinkage | None,
+    attributes: dict[str, Any],
+) -> xr.Dataset:
+    shrinkage = shrinkage or Shrinkage([], np.zeros(0), np.zeros(0))
     reading, found = quantities.reading, estimate.marginal
     problem, (dim, subjects) = reading.problem, reading.subject_axis
     n, size, free = problem.n_subjects, len(problem.full_theta), problem.free
@@ -90,6 +108,10 @@ def _fit(quantities: Quantities, estimate: Estimate, covariance: np.ndarray, sta
         "status": " ".join(faults + notes if faults else ["Converged.", *notes]),
         "iterations": estimate.run.phases.iterations,
         "covariance": (("quantity", "quantity_bis"), covariance),
+        "quantity_estimate": ("quantity", values),
+        "quantity_variable": ("quantity", quantities.variables),
+        "quantity_shrinkage": ("quantity", shrinkage.beside(np.where(status == FIXED, np.nan, values))),
+        "shrinkage": ("random_effect", shrinkage.values),
         "quantity_status": ("quantity", status),
         "lower_bound": ("quantity", lower),
         "upper_bound": ("quantity", upper),
@@ -99,7 +121,8 @@ def _fit(quantities: Quantities, estimate: Estimate, covariance: np.ndarray, sta
         "subject_score": ((dim, "parameter"), scores),
     }
     coords = {dim: subjects, "quantity": quantities.labels, "quantity_bis": quantities.labels}
-    return xr.Dataset(variables, coords | {"parameter": reading.labels, "parameter_bis": reading.labels})
+    coords |= {"parameter": reading.labels, "parameter_bis": reading.labels}
+    return xr.Dataset(variables, coords | {"random_effect": np.array(shrinkage.labels, str)}, attributes)
 
 
 def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate) -> xr.Dataset:

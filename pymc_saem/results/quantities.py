@@ -22,6 +22,7 @@ class Quantities:
         self.shapes = {name: x.shape for name, x in tensors.items()}
         self.n_declared = sum(p.natural.size for p in reading.population)
         self.labels = [x for name, shape in self.shapes.items() for x in population.labels(reading.model, name, shape)]
+        self.variables = np.array([name for name, x in tensors.items() for _ in range(x.size)], str)
         ids = np.concatenate([np.zeros(0, int), *(reading.tape.ids(x).ravel() for x in tensors.values())])
         self._evaluation = Evaluation(reading.tape, [Symbolic(ids)])
         # Fixed values are reported as given, without a round trip through their transform.

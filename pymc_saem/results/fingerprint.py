@@ -1,0 +1,57 @@
+"""A short record of the data, by which two results can tell whether their likelihoods are comparable.
+
+It is stored in results, so the digest must never change. It ignores names, row order and the model's form.
+"""
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_saem.model.reading import Reading
+
+
+def fingerprint(reading: Reading) -> str:
+    """One digest of all the observed values, and one of each array that may be the response of a Potential."""
+    observed = [np.ravel(reading.tracer(rv)) for rv in reading.roles.observed]
+    arrays = [np.concatenate(observed)] if observed else []
+    return " ".join(sorted({digest(x) for x in arrays + _potential_data(reading)}))
+
+
+def same_data(one: str, other: str) -> bool:
+    """A Potential does not say which of its arrays are covariates, so one model may have more than the other."""
+    first, second = set(one.split()), set(other.split())
+    return first <= second or second <= first
+
+
+def digest(values: np.ndarray) -> str:
+    """Of the values that are not missing, in any order, to single precision."""
+    values = np.ravel(values).astype(float)
+    bits = ((values[~np.isnan(values)] + 0.0).view(np.uint64) + np.uint64(2**28)) >> np.uint64(29)
+    bits += np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64's finaliser
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return f"{int(bits.sum()):016x}"
+
+
+def _potential_data(reading: Reading) -> list[np.ndarray]:
+    """The arrays in the Potentials, less the subjects' own covariates and indices if anything else is left."""
+    potentials, count = reading.roles.potentials, reading.subjects.count
+    leaves = ancestors(potentials, blockers=reading.model.basic_RVs) if potentials else ()
+    arrays = [
+        np.asarray(reading.tracer(x))
+        for x in leaves
+        if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0)
+    ]
+    arrays = [x for x in arrays if x.size > 1 and x.size >= count]
+    names = {potential.name for potential in potentials}
+    owners = {len(subject): subject for term, subject in reading.terms if term.name in names}
+
+    def varies_within_subjects(x: np.ndarray) -> bool:
+        if len(x) not in owners:
+            return len(x) != count or x.ndim > 1
+        last = np.zeros((count, *x.shape[1:]), x.dtype)
+        last[owners[len(x)]] = x
+        return not np.array_equal(last[owners[len(x)]], x, equal_nan=True)
+
+    return [x for x in arrays if varies_within_subjects(x)] or arrays

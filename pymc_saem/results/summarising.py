@@ -1,0 +1,146 @@
+"""The table of estimates."""
+
+import json
+import textwrap
+from collections.abc import Sequence
+from html import escape
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_saem._compat import Result
+from pymc_saem.results.labels import natural_values, positions, quantity_labels
+from pymc_saem.results.reopening import recorded
+
+_FIGURES = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc", "n_parameters", "n_subjects")
+
+
+def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
+    """Tabulate the population estimates.
+
+    Parameters
+    ----------
+    idata
+        The result of `fit`.
+    var_names
+        Variables, or elements such as ``"beta[age]"``. By default, all.
+    ci_prob
+        The coverage of the confidence intervals. Each is formed on the scale where its quantity has no bounds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each element, with ``estimate``, ``std_error``, ``rse_percent``, ``ci_lower``, ``ci_upper``,
+        ``shrinkage_percent`` (beside the sd or variance of a random effect) and ``status``. Printing it also shows the
+        log-likelihood, the information criteria and the fit's notes, which are in its ``attrs``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     idata = pymc_saem.fit(progressbar=False)
+    >>> round(float(pymc_saem.summary(idata).loc["mean", "std_error"]), 1)
+    0.5
+    """
+    record = recorded(idata)
+    if not isinstance(ci_prob, Real) or not 0 < float(ci_prob) < 1:
+        raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")
+    fit = idata["fit"]
+    estimate, status = natural_values(idata), fit["quantity_status"].values
+    error = np.where(status == "fixed", np.nan, np.sqrt(fit["covariance"].values.diagonal()))
+    lower, upper = interval(estimate, error, fit["lower_bound"].values, fit["upper_bound"].values, float(ci_prob))
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "rse_percent": 100 * error / np.where(estimate == 0, np.nan, np.abs(estimate)),
+        "ci_lower": lower,
+        "ci_upper": upper,
+        "shrinkage_percent": 100 * fit["quantity_shrinkage"].values,
+        "status": status.astype(str),
+    }
+    table = Summary(columns, index=quantity_labels(idata))
+    if var_names is not None:
+        table = table.iloc[positions(idata, var_names, "var_names")]
+    effects = map(str, fit["random_effect"].values)
+    table.attrs = {name: fit[name].item() for name in (*_FIGURES, "n_observations", "converged", "status")} | {
+        "ci_prob": float(ci_prob),
+        "priors": record["priors"],
+        "ignored_priors": json.loads(fit.attrs["ignored_priors"]),
+        "shrinkage_percent": dict(zip(effects, (100 * fit["shrinkage"].values).tolist(), strict=True)),
+    }
+    return table
+
+
+def interval(
+    estimate: np.ndarray, error: np.ndarray, low: np.ndarray, high: np.ndarray, prob: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wald's interval on the linear, log or logit scale, as the quantity has no, one or two bounds."""
+    reach = NormalDist().inv_cdf(0.5 + prob / 2) * error * np.array([[-1.0], [1.0]])
+    with np.errstate(all="ignore"):
+        above, below = estimate - low, high - estimate
+        logit = np.log(above / below) + reach * (1 / above + 1 / below)
+        has_low, has_high = np.isfinite(low) & (above > 0), np.isfinite(high) & (below > 0)
+        ends = np.select(
+            [has_low & has_high, has_low, has_high],
+            [
+                low + (high - low) / (1 + np.exp(-logit)),
+                low + above * np.exp(reach / above),
+                high - below * np.exp(-reach / below),
+            ],
+            estimate + reach,
+        )
+    return ends[0], ends[1]
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that prints the figures of the whole fit beneath its rows."""
+
+    @property
+    def _constructor(self) -> Any:
+        return Summary
+
+    def __repr__(self) -> str:
+        notes = [textwrap.fill(line, 110, subsequent_indent="  ") for line in footnotes(self.attrs)]
+        return "\n".join([self.to_string(**self._formats()), *[""] * bool(notes), *notes])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{escape(line)}</p>" for line in footnotes(self.attrs))
+        # The classes keep a notebook from reading a name such as $x_1$ as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html(**self._formats())}{notes}</div>'
+
+    def _formats(self) -> dict[str, Any]:
+        percents = [name for name, kind in self.dtypes.items() if str(name).endswith("_percent") and kind.kind == "f"]
+        return {"na_rep": "", "float_format": _number, "formatters": dict.fromkeys(percents, "{:.1f}".format)}
+
+
+def _number(x: float) -> str:
+    return f"{x:.0f}" if 1e3 <= abs(x) < 1e7 else f"{x:#.4g}" if x else "0"
+
+
+def footnotes(figures: dict[Any, Any]) -> list[str]:
+    """The lines beneath a summary, from its ``attrs``."""
+    if "log_likelihood" not in figures:
+        return []
+    lines = ["{n_subjects} subjects, {n_observations} observations, {n_parameters} estimated parameters."]
+    if np.isfinite(figures["log_likelihood"]):
+        lines += [
+            "Log-likelihood {log_likelihood:.2f} (Monte Carlo error {log_likelihood_mcse:.2g}).",
+            "AIC {aic:.2f}, BIC {bic:.2f}, BICc {bicc:.2f} (Monte Carlo error {twice:.2g}).",
+        ]
+    lines = [line.format(**figures, twice=2 * figures["log_likelihood_mcse"]) for line in lines]
+    if shrinkage := figures["shrinkage_percent"]:
+        lines.append(f"Shrinkage (sd): {', '.join(f'{name} {value:.1f}%' for name, value in shrinkage.items())}.")
+    lines.append(f"Intervals: {100 * figures['ci_prob']:g}%, formed on the unconstrained scale.")
+    if figures["priors"]:
+        lines.append(
+            "The estimates maximise the likelihood times the priors, which the log-likelihood leaves out."
+        )
+    elif figures["ignored_priors"]:
+        lines.append("Priors were ignored: they gave only bounds and starting values. Pass priors=True to use them.")
+    return [*lines, figures["status"]]
