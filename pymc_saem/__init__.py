@@ -1,21 +1,42 @@
 """Maximum-likelihood fitting of nonlinear mixed-effects models written in PyMC."""
 
+import sys
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
-from pymc_saem.fit import fit
 from pymc_saem.saem.schedule import Schedule
+
+if TYPE_CHECKING:
+    from pymc_saem.fit import fit as fit
 
 __version__ = "0.1.0"
 
-# Loaded at first use, so that importing the package stays quick. None stands for a subpackage.
+# Loaded at first use, so that importing the package stays quick, and worker processes need not import PyMC.
+# None stands for a subpackage.
 _LAZY: dict[str, str | None] = {
+    "fit": "fit",
+    "bootstrap": "studies.bootstrapping",
+    "profile": "studies.profiling",
+    "select_covariates": "studies.selection",
+    "simulation_study": "studies.trials",
     "pk": None,
+    "approximations": "diagnostics.approximating",
+    "predict": "diagnostics.prediction",
+    "residuals": "diagnostics.residual_table",
+    "simulate": "diagnostics.simulation",
+    "NlmeIMH": "step",
+    "sample_conditional": "sampling.conditional",
+    "compare": "results.inference",
+    "likelihood_ratio_test": "results.inference",
+    "load": "results.saving",
+    "save": "results.saving",
+    "wald_test": "results.inference",
     "summary": "results.summarising",
 }
 
-__all__ = ["ConvergenceWarning", "DataError", "ModelError", "Schedule", "fit", *_LAZY]
+__all__ = ["ConvergenceWarning", "DataError", "ModelError", "Schedule", *_LAZY]
 
 
 def __getattr__(name: str) -> Any:
@@ -28,3 +49,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing pymc_saem/fit.py would bind the module to the name of its function.
+        if not (name == "fit" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -66,7 +66,9 @@ class Forward:
                 self.samplers.pop(rv.name, None)
         return np.ones((1, *self.inputs.tracer(model.rvs_to_values[rv] if rv in model.observed_RVs else rv).shape))
 
-    def draw(self, name: str, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(
+        self, name: str, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator, by: Sampler | None = None
+    ) -> np.ndarray:
         if name not in self.samplers:
             raise NoSampler(
                 f"PyMC cannot draw from {name}, a {family(self.variables[name]).removesuffix('RV')}. Give it a proper "
@@ -74,7 +76,7 @@ class Forward:
             )
         try:
             with np.errstate(all="ignore"):
-                return self.samplers[name](values, n, rng)
+                return (by or self.samplers[name])(values, n, rng)
         except ModelError:
             raise
         except ValueError as error:

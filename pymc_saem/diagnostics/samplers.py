@@ -30,7 +30,7 @@ def sampler(inputs: Inputs, rv: Variable) -> Sampler:
     if family(rv) == "CensoredRV":
         return Censored(inputs, rv)
     if isinstance(node.op, RandomVariable) and not _random_part(node.op.dist_params(node), inputs):
-        return Plain(inputs, rv)
+        return Categorical(inputs, rv) if family(rv) == "CategoricalRV" else Plain(inputs, rv)
     return Compiled(inputs, rv)
 
 
@@ -55,18 +55,24 @@ class Plain:
         return np.array([self._op.rng_fn(rng, *each(parameters, k), self._size) for k in range(n)], self._dtype)
 
 
+class Categorical(Plain):
+    """PyTensor's own generator loops over the rows in Python."""
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        [p] = self._parameters(values)
+        below = aligned(p, len(self._size) + 1).cumsum(-1)
+        return np.asarray((rng.random((n, *self._size, 1)) * below[..., -1:] >= below[..., :-1]).sum(-1), self._dtype)
+
+
 class Censored:
     def __init__(self, inputs: Inputs, rv: Variable) -> None:
         base, *limits = rv.owner.inputs
-        self.latent, self._limits = sampler(inputs, base), Expressions(inputs, limits)
+        self._latent, self._limits = sampler(inputs, base), Expressions(inputs, limits)
         self._dtype, self._ndim = rv.dtype, rv.ndim
 
-    def limits(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        return [aligned(x, self._ndim) for x in self._limits(values)]
-
     def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
-        lower, upper = self.limits(values)
-        return np.asarray(np.clip(self.latent(values, n, rng), lower, upper), self._dtype)
+        lower, upper = (aligned(x, self._ndim) for x in self._limits(values))
+        return np.asarray(np.clip(self._latent(values, n, rng), lower, upper), self._dtype)
 
 
 class Part:

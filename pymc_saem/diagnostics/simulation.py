@@ -1,11 +1,92 @@
 """New data sets from a fitted model."""
 
-import numpy as np
+import warnings
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_saem._compat import Result
+from pymc_saem.diagnostics import stored
+from pymc_saem.diagnostics.batches import replicates
 from pymc_saem.diagnostics.expressions import Values
 from pymc_saem.diagnostics.forward import Forward
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
+from pymc_saem.model.roles import find_roles
+from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.reopening import recorded
+from pymc_saem.results.status import listed
+from pymc_saem.saem.schedule import whole_number
+
+
+def simulate(
+    idata: Result,
+    model: Any = None,
+    *,
+    n: int = 1,
+    var_names: str | Sequence[str] | None = None,
+    uncertainty: bool = False,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    cores: int | None = None,
+    client: Any = None,
+) -> xr.Dataset:
+    """Simulate new data sets: new subjects, with the design and covariates that the model now holds.
+
+    Parameters
+    ----------
+    idata
+        The result of `fit`.
+    model
+        The fitted model, one changed by `pymc.set_data`, or one built again on new data. By default the one in context.
+    n
+        The number of data sets.
+    var_names
+        Variables and Deterministics to return. By default the observed variables and the random effects.
+    uncertainty
+        Give each data set its own population parameters, from the group ``posterior``, in place of the estimate.
+    random_seed, progressbar, cores, client
+        As in `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        With a first dim ``replicate``, and then the model's own.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     idata = pymc_saem.fit(progressbar=False)
+    ...     pymc_saem.simulate(idata, n=100)["y"].shape
+    (100, 3, 2)
+    """
+    effects, model, n = recorded(idata)["random_effects"], pm.modelcontext(model), whole_number("n", n, 1)
+    names = [*stored.outcome_names(idata, model), *effects] if var_names is None else stored.as_names(var_names)
+    forward = stored.forward_at_estimate(idata, model, names)
+    warn_of_potentials(idata, model)
+    draws = stored.population_draws(idata, model, forward) if uncertainty else {}
+
+    def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
+        return forward.simulate(stored.some(draws, numbers, n), len(numbers), rng)
+
+    drawn = replicates(work, n, forward.size, random_seed, progressbar, cores, client)
+    return Labeller(model).dataset(drawn, {"replicate": np.arange(n)})
+
+
+def warn_of_potentials(idata: Result, model: Any) -> None:
+    if model.potentials and (ignored := find_roles(model, recorded(idata)["random_effects"]).potentials):
+        warnings.warn(
+            f"Simulation ignores the Potential {listed([x.name for x in ignored])}. That is right if it is the "
+            "likelihood of other data, and wrong if it shapes the law of the random effects.",
+            stacklevel=3,
+        )
 
 
 class Simulator:
