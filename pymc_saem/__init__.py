@@ -22,6 +22,7 @@ _LAZY: dict[str, str | None] = {
     "select_covariates": "studies.selection",
     "simulation_study": "studies.trials",
     "pk": None,
+    "plots": None,
     "approximations": "diagnostics.approximating",
     "predict": "diagnostics.prediction",
     "residuals": "diagnostics.residual_table",

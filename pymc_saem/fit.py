@@ -1,27 +1,29 @@
 """The driver: PyMC model, problem, chains, estimate, result."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_saem._compat import Result, is_result, make_result
+from pymc_saem.checkpoint import Checkpoint
 from pymc_saem.errors import ConvergenceWarning, ModelError
-from pymc_saem.estimate import Estimate, InfeasibleStart, Settings, finish, start
-from pymc_saem.model.diagnosis import not_finite
+from pymc_saem.estimate import Settings
+from pymc_saem.files import FilePath
 from pymc_saem.model.reading import Reading
 from pymc_saem.progress import Progress
-from pymc_saem.results import groups
+from pymc_saem.results.building import Builder
+from pymc_saem.results.groups import MAX_DRAWN, default_draws
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import earlier_estimates
-from pymc_saem.results.shrinkage import Shrinkage
-from pymc_saem.saem.run import Run
 from pymc_saem.saem.schedule import Schedule, whole_number
+from pymc_saem.search import Search
 from pymc_saem.seeds import entropy
-from pymc_saem.shards import Shards, available_cores, split
+from pymc_saem.shards import Shard, Shards, available_cores
+from pymc_saem.starts import count_starts, given_starts, recorded_starts
 
 
 def fit(
@@ -31,6 +33,7 @@ def fit(
     random_effects: Sequence[Any] | None = None,
     fixed: Mapping[Any, Any] | None = None,
     initvals: Any = None,
+    starts: int | Sequence[Any] | None = None,
     priors: bool = False,
     schedule: Schedule | None = None,
     refine: bool = True,
@@ -39,6 +42,7 @@ def fit(
     backend: str = "auto",
     cores: int | None = None,
     client: Any = None,
+    checkpoint: FilePath | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Result:
@@ -58,6 +62,9 @@ def fit(
         NaN for the free ones.
     initvals
         Starting values on the natural scale, by name, or an earlier result.
+    starts
+        Fit from several starts and keep the best. A number counts the model's own start and others scattered about
+        it; a list holds what ``initvals`` takes. The group ``optima`` has the distinct optima found.
     priors
         Maximise the marginal likelihood times the priors.
     schedule
@@ -73,6 +80,8 @@ def fit(
         Threads to use; by default all. The result does not depend on it.
     client
         A `dask.distributed.Client`, over whose workers the subjects are spread.
+    checkpoint
+        A file in which to keep the fit's state. If it exists, the fit resumes from it, to the same result.
     random_seed
         An integer or a `numpy.random.Generator`. The result records the seed used.
     progressbar
@@ -82,7 +91,8 @@ def fit(
     -------
     arviz.InferenceData or xarray.DataTree
         What `pymc.sample` returns, with the groups ``estimate``, ``std_error``, ``fit``, ``saem_trace``,
-        ``individual``, ``conditional``, ``posterior``, ``observed_data`` and ``constant_data``.
+        ``individual``, ``conditional``, ``posterior``, ``observed_data`` and ``constant_data``; and ``censored`` and
+        ``optima`` where they apply. After Ctrl-C it holds what had been reached, marked as ``interrupted``.
 
     Raises
     ------
@@ -106,43 +116,39 @@ def fit(
     5.0
     """
     settings = Settings(method, Schedule() if schedule is None else schedule, bool(refine))
-    seed, chains = entropy(random_seed), whole_number("chains", 4 if chains is None else chains, 1)
-    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
+    chains, count = whole_number("chains", 4 if chains is None else chains, 1), count_starts(starts)
+    share = _sharing(cores, client)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    seed = entropy(store.seed if store and random_seed is None else random_seed)
+
+    # The model becomes a problem.
     initvals = earlier_estimates(initvals, model) if is_result(initvals) else initvals
     reading = Reading(
         model, random_effects=random_effects, fixed=fixed, initvals=initvals, priors=priors, backend=backend
     )
-    problem, quantities = reading.problem, Quantities(reading)
-    draws = groups.default_draws(problem.n_subjects) if draws is None else whole_number("draws", draws, 0)
+    quantities, thetas = Quantities(reading), given_starts(reading, initvals, starts)
+    draws = default_draws(reading.subjects.count) if draws is None else whole_number("draws", draws, 0)
     _check(reading, settings, chains * draws)
-    record = asdict(settings) | reading.arguments | {"chains": chains, "draws": draws, "random_seed": seed}
-    lengths = settings.schedule.exploration, settings.schedule.smoothing
-    total = None if lengths[0] is None or lengths[1] is None else lengths[0] + lengths[1]
+    record = asdict(settings) | reading.arguments | {"random_seed": seed, "starts": recorded_starts(starts, thetas)}
+    saved = store.resume(reading, record) if store else None
 
-    shards = Shards(split(problem, np.random.SeedSequence(seed)), cores)
-    with closing(shards), Progress(progressbar, quantities.describe) as progress, np.errstate(all="ignore"):
-
-        def observe(phase: str, run: Run, theta: np.ndarray) -> None:
-            progress.update(phase, run.phases.iterations, total, theta)
-
+    with Progress(progressbar, quantities.describe) as progress, np.errstate(all="ignore"):
+        search = Search(reading, settings, seed, share, progress, store)
+        builder = Builder(quantities, record | {"chains": chains, "draws": draws})
         try:
-            run = start(shards, problem, settings)
-        except InfeasibleStart as failure:
-            raise not_finite(reading, failure.subjects) from None
-        estimate, drawn, shrinkage = Estimate(run, None), {}, None
-        try:
-            estimate = finish(shards, problem, settings, run, observe)
-            observe("drawing", run, estimate.theta)
-            if np.isfinite(estimate.marginal.log_likelihoods.sum()):
-                drawn = groups.effect_groups(shards, quantities, estimate, chains, draws, np.random.default_rng(seed))
-                shrinkage = Shrinkage.of(shards, reading)
+            # The chains give an estimate, and that gives the result.
+            attempt = search.run(thetas, count, saved)
+            search.show("drawing", attempt, attempt.estimate.theta)
+            builder.draw(attempt)
         except KeyboardInterrupt:
-            pass  # what has been reached is returned, and its status says so
-        result = groups.estimate_groups(quantities, estimate, record, shrinkage) | drawn | groups.data_groups(reading)
+            if search.reached is None:
+                raise
+            attempt = search.reached  # its status says that it was interrupted
+        finally:
+            search.close()
+        result = builder.groups(search, attempt)
         converged = bool(result["fit"]["converged"])
-        progress.update(
-            "converged" if converged else "stopped", run.phases.iterations, total, estimate.theta, last=True
-        )
+        search.show("converged" if converged else "stopped", attempt, attempt.estimate.theta, last=True)
     if not converged or reading.unused.any():
         warnings.warn(
             str(result["fit"]["status"].item()), UserWarning if converged else ConvergenceWarning, stacklevel=2
@@ -150,8 +156,21 @@ def fit(
     return make_result(result)
 
 
+def _sharing(cores: int | None, client: Any) -> Callable[[list[Shard]], Shards]:
+    """Where the subjects' work is done: in threads, or on a cluster."""
+    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
+    if client is None:
+        return partial(Shards, cores=cores)
+    from pymc_saem.cluster import ClusterShards, require_client
+
+    require_client(client)
+    return partial(ClusterShards, client=client)
+
+
 def _check(reading: Reading, settings: Settings, total_draws: int) -> None:
+    if reading.problem.n_subjects == 1:
+        raise ModelError("One subject cannot be fitted. To estimate its random effects, use sample_conditional.")
     if settings.schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
         raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
-    if (size := total_draws * reading.problem.phi.size) > groups.MAX_DRAWN:
-        raise ValueError(f"The draws would hold {size:,} values, and the limit is {groups.MAX_DRAWN:,}. Ask for fewer.")
+    if (size := total_draws * reading.problem.phi.size) > MAX_DRAWN:
+        raise ValueError(f"The draws would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer.")

@@ -1,5 +1,6 @@
 """Reads a PyMC model once, for the algorithms and for naming their results."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +15,7 @@ from pymc_saem.backends.interpreter import Interpreted, Steps
 from pymc_saem.backends.native import Compiled
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
-from pymc_saem.model.densities import log_density, make_term, observed_terms
+from pymc_saem.model.densities import Term, log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.lowering import NotLowered, lower
 from pymc_saem.model.roles import find_roles
@@ -87,7 +88,7 @@ class Reading:
         self.n_observations = sum(len(term.ids) for term in terms)
         potentials = [part for v in roles.potentials for part in split_sums(tape, make_term(tape, v.name, tracer(v)))]
         self.n_observations += max((len(term.ids) for term in potentials), default=0)
-        terms = [part for term in terms for part in (split_sums(tape, term) if len(term.ids) == 1 else [term])]
+        terms = [x for t in terms for x in (split_sums(tape, t) if len(t.ids) == 1 and t.mean is None else [t])]
         terms = [term for term in terms + potentials if len(term.ids)]
         if not terms:
             raise ModelError("The model has no data: every observation is missing.")
@@ -129,6 +130,13 @@ class Reading:
         free = np.flatnonzero(~self.held & ~self.unused)
         bounded = population.bounded(self.tape, self.population)
         return Problem(density, everyone, phi, theta, free, bounded, *features, self._log_prior() if priors else None)
+
+    def with_terms(self, terms: list[tuple[Term, np.ndarray]]) -> "Reading":
+        """The same variables and subjects, with another likelihood on the same tape."""
+        other = copy.copy(self)
+        other.terms, other.program = terms, None
+        other.problem = other._problem(str(self.arguments["backend"]), True, bool(self.arguments["priors"]))
+        return other
 
     def _log_prior(self) -> population.LogPrior:
         """The density of the natural values, as `pymc.find_MAP` has it: no Jacobians."""

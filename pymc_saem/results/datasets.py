@@ -8,6 +8,11 @@ import pandas as pd
 import xarray as xr
 
 
+def spare_name(name: str, model: Any) -> str:
+    """A name of ours that stands beside the model's own."""
+    return f"saem_{name}" if name in model.named_vars or name in model.coords else name
+
+
 class Labeller:
     """Builds each dimension's index once, since that is most of the cost of a small Dataset."""
 

@@ -15,11 +15,12 @@ from pymc_saem.model.densities import family
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Tensor
+from pymc_saem.results.censored import censored_group
 from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.results.quantities import FIXED, UNUSED, Quantities
 from pymc_saem.results.shrinkage import Shrinkage
-from pymc_saem.results.status import describe
+from pymc_saem.results.status import Remarks, describe
 from pymc_saem.saem.schedule import KERNELS
 from pymc_saem.shards import Shards
 
@@ -33,17 +34,23 @@ def default_draws(n_subjects: int) -> int:
 
 
 def estimate_groups(
-    quantities: Quantities, estimate: Estimate, settings: Mapping[str, Any], shrinkage: Shrinkage | None = None
+    quantities: Quantities, estimate: Estimate, settings: Mapping[str, Any], shrinkage: Shrinkage, remarks: Remarks
 ) -> dict[str, xr.Dataset]:
     """``estimate``, ``std_error``, ``fit`` and ``saem_trace``."""
-    reading, found = quantities.reading, estimate.marginal
+    reading, information = quantities.reading, estimate.marginal and estimate.marginal.information
     problem, labeller = reading.problem, Labeller(reading.model)
-    covariance, status = quantities.uncertainty(estimate.theta, found and found.information)
     trace = quantities(problem.expand(np.stack([*estimate.run.phases.thetas, estimate.theta], axis=1)))
+    fit = _fit(quantities, estimate, trace[:, -1], shrinkage, remarks)
+    fit.attrs = _attributes(reading, settings) | {"n_variances": shrinkage.n_variances}
+    values, errors = quantities.named(trace[:, -1]), quantities.named(np.sqrt(fit["covariance"].values.diagonal()))
+    if quantities.large:
+        large = Quantities(reading, quantities.large)
+        values |= large.named(large(problem.expand(estimate.theta)[:, None])[:, 0])
+        errors |= large.named(np.sqrt(large.uncertainty(estimate.theta, information, diagonal=True)[0]))
     return {
-        "estimate": labeller.dataset(quantities.named(trace[:, -1])),
-        "std_error": labeller.dataset(quantities.named(np.sqrt(covariance.diagonal()))),
-        "fit": _fit(quantities, estimate, trace[:, -1], covariance, status, shrinkage, _attributes(reading, settings)),
+        "estimate": labeller.dataset(values),
+        "std_error": labeller.dataset(errors),
+        "fit": fit,
         "saem_trace": _trace(labeller, quantities.named(trace[:, :-1].T[None]), estimate),
     }
 
@@ -71,17 +78,13 @@ def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _fit(
-    quantities: Quantities,
-    estimate: Estimate,
-    values: np.ndarray,
-    covariance: np.ndarray,
-    status: np.ndarray,
-    shrinkage: Shrinkage | None,
-    attributes: dict[str, Any],
+    quantities: Quantities, estimate: Estimate, values: np.ndarray, shrinkage: Shrinkage, remarks: Remarks
 ) -> xr.Dataset:
-    shrinkage = shrinkage or Shrinkage([], np.zeros(0), np.zeros(0))
     reading, found = quantities.reading, estimate.marginal
     problem, (dim, subjects) = reading.problem, reading.subject_axis
+    covariance, status = quantities.uncertainty(estimate.theta, found and found.information)
+    if subjects.ndim > 1:  # the labels are tuples
+        subjects = Labeller(reading.model).labels(dim, len(subjects))
     n, size, free = problem.n_subjects, len(problem.full_theta), problem.free
     parameter_status = np.where(reading.held, FIXED, np.where(reading.unused, UNUSED, "estimated")).astype(object)
     unconstrained_covariance, scores = np.zeros((size, size)), np.zeros((n, size))
@@ -92,7 +95,7 @@ def _fit(
     shares = found.log_likelihoods if found else np.full(n, np.nan)
     deviance, between = -2 * shares.sum(), int(reading.in_prior[free].sum())
     lower, upper = quantities.bounds(estimate.theta)
-    faults, notes = describe(reading, quantities, estimate, status)
+    faults, notes = describe(reading, quantities, estimate, status, remarks)
     variables = {
         "log_likelihood": shares.sum(),
         "log_likelihood_mcse": found.mcse if found else np.nan,
@@ -105,6 +108,7 @@ def _fit(
         "n_subjects": n,
         "n_observations": reading.n_observations,
         "converged": not faults,
+        "interrupted": remarks.interrupted,
         "status": " ".join(faults + notes if faults else ["Converged.", *notes]),
         "iterations": estimate.run.phases.iterations,
         "covariance": (("quantity", "quantity_bis"), covariance),
@@ -120,9 +124,9 @@ def _fit(
         "parameter_status": ("parameter", parameter_status.astype(str)),
         "subject_score": ((dim, "parameter"), scores),
     }
-    coords = {dim: subjects, "quantity": quantities.labels, "quantity_bis": quantities.labels}
-    coords |= {"parameter": reading.labels, "parameter_bis": reading.labels}
-    return xr.Dataset(variables, coords | {"random_effect": np.array(shrinkage.labels, str)}, attributes)
+    named, free_named = quantities.labels, reading.labels
+    coords = {"quantity": named, "quantity_bis": named, "parameter": free_named, "parameter_bis": free_named}
+    return xr.Dataset(variables, {dim: subjects, **coords, "random_effect": np.array(shrinkage.labels, str)})
 
 
 def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate) -> xr.Dataset:
@@ -148,7 +152,7 @@ def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate
 def effect_groups(
     shards: Shards, quantities: Quantities, estimate: Estimate, chains: int, n_draws: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
-    """``individual``, ``conditional`` and ``posterior``."""
+    """``individual``, ``conditional``, ``posterior`` and ``censored``."""
     reading, labeller = quantities.reading, Labeller(quantities.reading.model)
     problem, total = reading.problem, chains * n_draws
     full = problem.expand(estimate.theta)
@@ -168,13 +172,14 @@ def effect_groups(
     individual = _individual(shards, reading, estimate.theta, tensors, natural)
     groups = {"individual": labeller.dataset(individual, {"statistic": ["mode", "mean", "sd"]})}
     if not total:
-        return groups
+        return groups | censored_group(shards, reading, estimate.theta, None, chains, rng)
     thetas = _population_draws(estimate, problem.bounded, total, rng)
     conditional, posterior = shards.joined(draws.draw, chains, n_draws, thetas)
     population = quantities.named(quantities(problem.expand(thetas)).T.reshape(chains, n_draws, -1))
     return groups | {
         "conditional": dataset(natural(full, conditional), {}),
         "posterior": dataset(natural(problem.expand(thetas), posterior), population),
+        **censored_group(shards, reading, estimate.theta, conditional, chains, rng),
     }
 
 
@@ -189,11 +194,9 @@ def _individual(
     full, n = reading.problem.expand(theta), reading.subjects.count
     modes = natural(full, shards.joined(draws.settle, theta)[0][:, :, None])
     owners = [reading.subject_of(x) for x in tensors.values()]
-    size = 2 ** int(np.clip(np.log2(3e5 / n), 6, 9))
-    width = min(size, 2 ** int(np.clip(np.log2(1e6 / n), 2, 9)))
     total, sums = np.zeros(n), [np.zeros((2, *x.shape)) for x in tensors.values()]
-    for start in range(0, size, width):
-        phi, weight = shards.joined(draws.weighted, start, start + width)
+    for span in draws.spans(n):
+        phi, weight = shards.joined(draws.weighted, *span)
         total += weight.sum(1)
         for values, mode, owner, running in zip(natural(full, phi), modes, owners, sums, strict=True):
             values -= mode

@@ -8,23 +8,28 @@ from pymc_saem.marginal.covariance import BOUNDARY, ESTIMATED, UNIDENTIFIED, Inf
 from pymc_saem.model import population
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
-from pymc_saem.model.tape import Symbolic
+from pymc_saem.model.tape import Symbolic, Tensor
 
 FIXED, UNUSED = "fixed", "unused"
+_MAX_LISTED = 400  # elements of a Deterministic that gets a trace, draws and a place in the covariance matrix
 
 
 class Quantities:
     """All their elements in one vector, as a function of the full θ."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, tensors: Mapping[str, Tensor] | None = None) -> None:
         self.reading = reading
-        tensors = {p.name: p.natural for p in reading.population} | reading.deterministics[0]
+        derived = reading.deterministics[0]
+        self.large = {name: x for name, x in derived.items() if x.size > _MAX_LISTED}
+        if tensors is None:
+            tensors = {p.name: p.natural for p in reading.population}
+            tensors |= {name: x for name, x in derived.items() if name not in self.large}
         self.shapes = {name: x.shape for name, x in tensors.items()}
         self.n_declared = sum(p.natural.size for p in reading.population)
         self.labels = [x for name, shape in self.shapes.items() for x in population.labels(reading.model, name, shape)]
         self.variables = np.array([name for name, x in tensors.items() for _ in range(x.size)], str)
         ids = np.concatenate([np.zeros(0, int), *(reading.tape.ids(x).ravel() for x in tensors.values())])
-        self._evaluation = Evaluation(reading.tape, [Symbolic(ids)])
+        self.evaluation = Evaluation(reading.tape, [Symbolic(ids)])
         # Fixed values are reported as given, without a round trip through their transform.
         given = [
             np.broadcast_to(np.asarray(reading.fixed.get(name, np.nan), float), s) for name, s in self.shapes.items()
@@ -33,7 +38,7 @@ class Quantities:
 
     def __call__(self, full_theta: np.ndarray) -> np.ndarray:
         """(parameters, draws) -> (quantities, draws)."""
-        return np.where(np.isnan(self._given), self._evaluation(full_theta)[0], self._given)
+        return np.where(np.isnan(self._given), self.evaluation(full_theta)[0], self._given)
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Split the last axis into the variables."""
@@ -53,7 +58,9 @@ class Quantities:
         rounding = np.abs(up - down) <= 1e-15 * np.abs(up)  # as on a correlation matrix's diagonal
         return np.where(rounding, 0, up - down) / (2 * step.diagonal())
 
-    def uncertainty(self, theta: np.ndarray, found: Information | None) -> tuple[np.ndarray, np.ndarray]:
+    def uncertainty(
+        self, theta: np.ndarray, found: Information | None, diagonal: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The covariance by the delta method, and each quantity's status. What has no standard error gets NaN."""
         reading, problem = self.reading, self.reading.problem
         full, free = problem.expand(theta), problem.free
@@ -64,10 +71,11 @@ class Quantities:
         jacobian = self.jacobian(full, scale)
         slope, status = jacobian[:, free], np.full(len(jacobian), ESTIMATED, dtype=object)
         status[~np.any(slope != 0, axis=1)] = FIXED
-        covariance = np.full((len(slope),) * 2, np.nan)
+        covariance = np.full((len(slope),) * (2 - diagonal), np.nan)
         if found is not None:
-            covariance = slope @ found.covariance @ slope.T
-            variance = covariance.diagonal()
+            spread = slope @ found.covariance
+            variance = (spread * slope).sum(1)
+            covariance = variance if diagonal else spread @ slope.T
             at_bound = np.square(slope[:, found.status == BOUNDARY]).sum(1)
             status[at_bound > 0.01 * variance] = BOUNDARY
             # A quantity that stays level along every flat direction is identified, even if its parts are not.
@@ -77,7 +85,7 @@ class Quantities:
             status[np.any(along & size, axis=1) & touched] = UNIDENTIFIED
         status[np.any(jacobian[:, reading.unused] != 0, axis=1)] = UNUSED
         unknown = (status != ESTIMATED) & (status != FIXED)
-        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        covariance[unknown], covariance[..., unknown] = np.nan, np.nan
         return covariance, status.astype(str)
 
     def bounds(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

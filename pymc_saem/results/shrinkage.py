@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.kernels.modes import prior_gaussian
+from pymc_saem.marginal.draws import deviations
 from pymc_saem.model.population import labels
 from pymc_saem.model.reading import Reading
-from pymc_saem.shards import Shard, Shards
+from pymc_saem.shards import Shards
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Shrinkage:
     labels: list[str]
     values: np.ndarray
     omegas: np.ndarray  # NaN where subjects differ in it
+    n_variances: int  # the occasions of one variable share one
 
     @classmethod
     def of(cls, shards: Shards, reading: Reading) -> "Shrinkage":
@@ -25,7 +26,7 @@ class Shrinkage:
         variable = np.zeros(subjects.n_effects, int)
         for k, effect in enumerate(reading.effects):
             variable[subjects.slot[effect.span]] = k
-        eta, omega = (x[subjects.subject, subjects.slot] for x in shards.joined(_deviations, variable))
+        eta, omega = (x[subjects.subject, subjects.slot] for x in shards.joined(deviations, variable))
         names, values, omegas = [], [], []
         for effect in reading.effects:
             owner = subjects.subject[effect.span].reshape(effect.shape)
@@ -38,7 +39,7 @@ class Shrinkage:
             names += labels(reading.model, effect.name, owner.shape, without=pooled)
             values.append(1 - z.std(0, ddof=1) if count > 1 else np.full(z.shape[1], np.nan))
             omegas.append(np.where(np.ptp(sd, axis=0) < 1e-6 * sd[0], sd[0], np.nan))
-        return cls(names, np.concatenate(values), np.concatenate(omegas))
+        return cls(names, np.concatenate(values), np.concatenate(omegas), sum(map(_distinct, omegas)))
 
     def beside(self, quantities: np.ndarray) -> np.ndarray:
         """For each population value that is the sd, variance or precision of some effects, their mean shrinkage."""
@@ -47,14 +48,7 @@ class Shrinkage:
         return np.where(match, self.values[:, None], 0).sum(0) / np.where(match.any(0), match.sum(0), np.nan)
 
 
-def _deviations(shard: Shard, variable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each mode's distance from its prior mean, and its prior sd."""
-    prior = prior_gaussian(shard.problem, shard.theta, shard.prior)
-    eta, covariance = shard.law.mean - prior.mean, prior.root @ prior.root.transpose(0, 2, 1)
-    variance = covariance.diagonal(axis1=1, axis2=2)
-    # A centred occasion holds its subject's effect too, which shows as a covariance equal to that effect's variance.
-    outer = variance[:, None, :]
-    nested = (np.abs(covariance - outer) < 1e-9 * outer) & (variance[:, :, None] > outer)
-    inherited = np.where(nested & (variable != variable[:, None]), outer, 0)
-    shared = inherited.max(2)
-    return eta - np.take_along_axis(eta, inherited.argmax(2), axis=1) * (shared > 0), np.sqrt(variance - shared)
+def _distinct(omegas: np.ndarray) -> int:
+    """Standard effects that could not be centred all have an sd of one, and may each have a scale of their own."""
+    logs = np.sort(np.log(omegas))
+    return len(logs) - int(np.sum((np.diff(logs) < 1e-9) & (np.abs(logs[1:]) > 1e-6)))

@@ -1,5 +1,7 @@
 """What a fit tells its user about itself."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_saem.estimate import Estimate
@@ -8,18 +10,28 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.results.quantities import UNUSED, Quantities
 
 
+@dataclass(frozen=True)
+class Remarks:
+    """What the driver knows, and the estimate does not."""
+
+    interrupted: bool
+    notes: list[str]
+
+
 def listed(names: list[str] | np.ndarray, most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(str, names[:most])) + more
 
 
 def describe(
-    reading: Reading, quantities: Quantities, estimate: Estimate, status: np.ndarray
+    reading: Reading, quantities: Quantities, estimate: Estimate, status: np.ndarray, remarks: Remarks
 ) -> tuple[list[str], list[str]]:
     """Faults, for which the user is warned, and notes."""
     labels, found, fault = np.array(quantities.labels), estimate.marginal, estimate.fault
     declared = np.arange(len(labels)) < quantities.n_declared
-    faults, notes = [], []
+    faults, notes = [], list(remarks.notes)
+    if found is not None and remarks.interrupted:
+        faults.append("Interrupted: this is the best estimate that had been finished, and it may have no draws.")
     if found is None:
         faults.append(
             f"Interrupted after {estimate.run.phases.iterations} iterations: the estimates are the last ones reached, "

@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 from numbers import Real
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 from pymc_saem._compat import Result
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded
+from pymc_saem.results.scales import Scales
 
 _FIGURES = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc", "n_parameters", "n_subjects")
 
@@ -26,7 +26,8 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     idata
         The result of `fit`.
     var_names
-        Variables, or elements such as ``"beta[age]"``. By default, all.
+        Variables, or elements such as ``"beta[age]"``. By default all, less each Deterministic that has a value for
+        each subject, or over 100 values.
     ci_prob
         The coverage of the confidence intervals. Each is formed on the scale where its quantity has no bounds.
 
@@ -54,7 +55,7 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     fit = idata["fit"]
     estimate, status = natural_values(idata), fit["quantity_status"].values
     error = np.where(status == "fixed", np.nan, np.sqrt(fit["covariance"].values.diagonal()))
-    lower, upper = interval(estimate, error, fit["lower_bound"].values, fit["upper_bound"].values, float(ci_prob))
+    lower, upper = Scales(estimate, fit["lower_bound"].values, fit["upper_bound"].values).interval(error, ci_prob)
     columns = {
         "estimate": estimate,
         "std_error": error,
@@ -65,8 +66,7 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
         "status": status.astype(str),
     }
     table = Summary(columns, index=quantity_labels(idata))
-    if var_names is not None:
-        table = table.iloc[positions(idata, var_names, "var_names")]
+    table = table.iloc[positions(idata, _shown(idata, record) if var_names is None else var_names, "var_names")]
     effects = map(str, fit["random_effect"].values)
     table.attrs = {name: fit[name].item() for name in (*_FIGURES, "n_observations", "converged", "status")} | {
         "ci_prob": float(ci_prob),
@@ -77,25 +77,10 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     return table
 
 
-def interval(
-    estimate: np.ndarray, error: np.ndarray, low: np.ndarray, high: np.ndarray, prob: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Wald's interval on the linear, log or logit scale, as the quantity has no, one or two bounds."""
-    reach = NormalDist().inv_cdf(0.5 + prob / 2) * error * np.array([[-1.0], [1.0]])
-    with np.errstate(all="ignore"):
-        above, below = estimate - low, high - estimate
-        logit = np.log(above / below) + reach * (1 / above + 1 / below)
-        has_low, has_high = np.isfinite(low) & (above > 0), np.isfinite(high) & (below > 0)
-        ends = np.select(
-            [has_low & has_high, has_low, has_high],
-            [
-                low + (high - low) / (1 + np.exp(-logit)),
-                low + above * np.exp(reach / above),
-                high - below * np.exp(-reach / below),
-            ],
-            estimate + reach,
-        )
-    return ends[0], ends[1]
+def _shown(idata: Result, record: dict[str, Any]) -> list[str]:
+    [subjects] = idata["fit"]["subject_log_likelihood"].dims
+    variables = idata["estimate"].data_vars.items()
+    return [k for k, x in variables if k in record["population"] or (x.size <= 100 and subjects not in x.dims)]
 
 
 class Summary(pd.DataFrame):
@@ -138,9 +123,7 @@ def footnotes(figures: dict[Any, Any]) -> list[str]:
         lines.append(f"Shrinkage (sd): {', '.join(f'{name} {value:.1f}%' for name, value in shrinkage.items())}.")
     lines.append(f"Intervals: {100 * figures['ci_prob']:g}%, formed on the unconstrained scale.")
     if figures["priors"]:
-        lines.append(
-            "The estimates maximise the likelihood times the priors, which the log-likelihood leaves out."
-        )
+        lines.append("The estimates maximise the likelihood times the priors, which the log-likelihood leaves out.")
     elif figures["ignored_priors"]:
         lines.append("Priors were ignored: they gave only bounds and starting values. Pass priors=True to use them.")
     return [*lines, figures["status"]]

@@ -40,6 +40,9 @@ class Schedule:
     m_step
         ``"newton"`` takes a Newton step while the random effects move with the parameters. ``"em"`` is the papers'
         step: closed forms from sufficient statistics where they exist, and a damped Newton step for the rest.
+    censoring
+        ``"integrate"`` uses the probability of each censored row. ``"gibbs"`` draws its value at each iteration, as
+        Samson, Lavielle and Mentré do, with one chain for each subject. It reaches the same estimate, more slowly.
     max_iterations
         Where automatic phases give up.
 
@@ -63,6 +66,7 @@ class Schedule:
     transitions: int | None = None
     proposal: str = "auto"
     m_step: str = "newton"
+    censoring: str = "integrate"
     max_iterations: int = 1000
 
     def __post_init__(self) -> None:
@@ -79,6 +83,9 @@ class Schedule:
             object.__setattr__(self, "kernels", tuple(one_of("kernels", k, KERNELS) for k in kernels or (None,)))
         one_of("proposal", self.proposal, ("auto", "linearised", "laplace"))
         one_of("m_step", self.m_step, ("newton", "em"))
+        one_of("censoring", self.censoring, ("integrate", "gibbs"))
+        if self.censoring == "gibbs" and self.chains not in (None, 1):
+            raise ValueError("censoring='gibbs' runs one chain for each subject. Leave chains unset.")
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:

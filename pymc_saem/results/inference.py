@@ -1,0 +1,241 @@
+"""Tests of hypotheses, and the comparison of fits."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from pymc_saem._compat import Result
+from pymc_saem.errors import ConvergenceWarning
+from pymc_saem.results.fingerprint import same_data
+from pymc_saem.results.labels import natural_values, positions, quantity_labels
+from pymc_saem.results.reopening import recorded, require_fit
+from pymc_saem.results.scales import Scales
+from pymc_saem.results.status import listed
+from pymc_saem.saem.schedule import one_of
+
+_CRITERIA = ("aic", "bic", "bicc")
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    statistic: float
+    df: int
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioTest:
+    statistic: float
+    df: int
+    pvalue: float
+    mcse: float  # of the statistic
+    boundary: bool  # whether the p-value is from the mixture of chi-square laws
+
+
+def wald_test(idata: Result, names: str | Sequence[str], value: Any = 0.0) -> WaldTest:
+    """Test jointly that some population quantities have given values.
+
+    The test is made on the scale of the intervals in `summary`, so the two agree.
+
+    Parameters
+    ----------
+    idata
+        The result of `fit`.
+    names
+        Variables, or elements such as ``"beta[age]"``. To test a contrast, make it a `pymc.Deterministic`.
+    value
+        Under the null hypothesis: one number, or one for each element.
+
+    Returns
+    -------
+    WaldTest
+        With the chi-square ``statistic``, its ``df`` and the ``pvalue``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     idata = pymc_saem.fit(progressbar=False)
+    >>> pymc_saem.wald_test(idata, "mean", 3.0).pvalue < 0.001
+    True
+    """
+    require_fit(idata)
+    fit, which = idata["fit"], positions(idata, names, "names")
+    if not len(which):
+        raise ValueError("names is empty. Give at least one population quantity.")
+    _check_finished({"the fit": idata})
+    labels, status = np.array(quantity_labels(idata))[which], fit["quantity_status"].values[which]
+    if (lacking := status != "estimated").any():
+        described = [f"{label} ({why})" for label, why in zip(labels[lacking], status[lacking], strict=True)]
+        raise ValueError(f"No standard error for {listed(described)}. Leave them out, or use likelihood_ratio_test.")
+    estimate, low, high = (
+        natural_values(idata)[which],
+        fit["lower_bound"].values[which],
+        fit["upper_bound"].values[which],
+    )
+    null = np.ravel(np.asarray(value, float))
+    if len(null) not in (1, len(which)) or not np.isfinite(null).all():
+        raise ValueError(f"value must be one finite number, or one for each of {listed(labels)}; not {value!r}.")
+    if (outside := (null < low) | (null > high)).any():
+        raise ValueError(f"value is outside the range of {listed(labels[outside])}.")
+    if (edge := (null == low) | (null == high)).any():
+        warnings.warn(
+            f"The value tested is a bound of {listed(labels[edge])}, where Wald's test is unreliable. "
+            "Use likelihood_ratio_test.",
+            stacklevel=2,
+        )
+    scales = Scales(estimate, np.where(edge, -np.inf, low), np.where(edge, np.inf, high))
+    covariance = fit["covariance"].values[np.ix_(which, which)]
+    error = np.sqrt(covariance.diagonal())
+    z = (scales.forward(estimate) - scales.forward(null)) / (scales.slope * error)
+    values, vectors = np.linalg.eigh(covariance / error / error[:, None])
+    if values[0] < 1e-9:
+        raise ValueError(f"Some of {listed(labels)} are functions of the others. Name each one once.")
+    statistic = float(np.square(z @ vectors) @ (1 / values))
+    return WaldTest(statistic, len(which), _tail(len(which), statistic))
+
+
+def likelihood_ratio_test(
+    full: Result, reduced: Result, *, boundary: bool | None = None, check_data: bool = True
+) -> LikelihoodRatioTest:
+    """Test a model against a special case of it. That the two are nested is not checked.
+
+    Parameters
+    ----------
+    full, reduced
+        Results of `fit` on the same data.
+    boundary
+        Whether ``reduced`` puts a variance at zero. The p-value is then from an equal mixture of chi-square laws with
+        ``df - 1`` and ``df`` degrees of freedom: right for one variance, with its covariances, and conservative for
+        several. By default, true if ``reduced`` has fewer random effects or fixes a parameter at its bound.
+    check_data
+        Refuse fits of different data. A `pymc.Potential` does not say which arrays are the response, so two models
+        with different time-varying covariates need False.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        With ``statistic``, ``df``, ``pvalue``, the statistic's Monte Carlo error ``mcse``, and ``boundary``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     full = pymc_saem.fit(progressbar=False)
+    ...     reduced = pymc_saem.fit(fixed={"omega": 0}, progressbar=False)
+    >>> test = pymc_saem.likelihood_ratio_test(full, reduced)
+    >>> test.df, test.boundary, test.pvalue < 0.05
+    (1, True, True)
+    """
+    _check_comparable({"full": full, "reduced": reduced}, check_data)
+    large, small = full["fit"], reduced["fit"]
+    df = int(large["n_parameters"]) - int(small["n_parameters"])
+    if df < 1:
+        raise ValueError(
+            f"full has {int(large['n_parameters'])} estimated parameters and reduced has {int(small['n_parameters'])}. "
+            "Pass the larger model first. For models that are not nested, use compare."
+        )
+    statistic = 2 * (float(large["log_likelihood"]) - float(small["log_likelihood"]))
+    mcse = 2 * float(np.hypot(float(large["log_likelihood_mcse"]), float(small["log_likelihood_mcse"])))
+    if statistic < -5 * mcse - 0.1:
+        warnings.warn(
+            f"The log-likelihood of reduced is higher by {-statistic / 2:.3g}: the models are not nested, or full is "
+            "at a local optimum. Fit it again with initvals=reduced or with several starts.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    statistic = max(statistic, 0.0)
+    boundary = _variances(large) > _variances(small) if boundary is None else bool(boundary)
+    return LikelihoodRatioTest(
+        statistic, df, (_tail(df, statistic) + _tail(df - boundary, statistic)) / 2, mcse, boundary
+    )
+
+
+def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: bool = True) -> pd.DataFrame:
+    """Rank fits of the same data by an information criterion, the best first.
+
+    Parameters
+    ----------
+    fits
+        Results of `fit`, by name.
+    criterion
+        ``"aic"``, ``"bic"`` or ``"bicc"``.
+    check_data
+        As in `likelihood_ratio_test`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit: ``n_parameters``, ``log_likelihood``, ``log_likelihood_mcse``, the three criteria,
+        ``delta`` (the chosen one less the best), its Monte Carlo error ``delta_mcse``, and ``converged``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     pooled = pymc_saem.fit(fixed={"omega": 0}, progressbar=False)
+    ...     mixed = pymc_saem.fit(progressbar=False)
+    >>> list(pymc_saem.compare({"pooled": pooled, "mixed": mixed}).index)
+    ['mixed', 'pooled']
+    """
+    one_of("criterion", criterion, _CRITERIA)
+    if not isinstance(fits, Mapping) or not fits or "n_parameters" in fits.get("fit", ()):
+        raise TypeError("compare takes a dict from names to results of pymc_saem.fit.")
+    _check_comparable(fits, check_data)
+    columns = ("n_parameters", "log_likelihood", "log_likelihood_mcse", *_CRITERIA, "converged")
+    rows = [[idata["fit"][column].item() for column in columns] for idata in fits.values()]
+    table = pd.DataFrame(rows, index=list(fits), columns=columns).sort_values(criterion, kind="stable")
+    noise = table["log_likelihood_mcse"].to_numpy()
+    table.insert(len(columns) - 1, "delta", table[criterion] - table[criterion].iloc[0])
+    table.insert(len(columns), "delta_mcse", np.append(0, 2 * np.hypot(noise[1:], noise[0])))
+    return table
+
+
+def _tail(df: int, statistic: float) -> float:
+    """P(chi-square >= statistic). With no degrees of freedom all its mass is at zero."""
+    return float(chdtrc(df, statistic)) if df else float(statistic <= 0)
+
+
+def _variances(fit: Any) -> int:
+    """Only differences between fits mean anything. A value fixed at its bound is infinite when unconstrained."""
+    return int(fit.attrs["n_variances"]) - int(np.isinf(fit["unconstrained"].values).sum())
+
+
+def _check_finished(fits: Mapping[Any, Result], stacklevel: int = 3) -> None:
+    for name, idata in fits.items():
+        fit = idata["fit"]
+        if not np.isfinite(fit["log_likelihood"]):
+            raise ValueError(f"There is no likelihood for {name}. {fit['status'].item()}")
+        if not fit["converged"]:
+            message = f"The figures of {name} cannot be trusted. {fit['status'].item()}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _check_comparable(fits: Mapping[Any, Result], check_data: bool) -> None:
+    for name, idata in fits.items():
+        if recorded(idata)["priors"]:
+            raise ValueError(f"{name} was fitted with priors=True, so it does not maximise the likelihood.")
+    names, groups = list(fits), [idata["fit"] for idata in fits.values()]
+    for j, k in zip(*np.triu_indices(len(names) * check_data, 1), strict=True):
+        if not same_data(groups[j].attrs["data_fingerprint"], groups[k].attrs["data_fingerprint"]):
+            raise ValueError(
+                f"{names[j]} and {names[k]} are fits of different data ({int(groups[j]['n_observations'])} and "
+                f"{int(groups[k]['n_observations'])} observations), so their likelihoods cannot be compared. Fit both "
+                "to the same rows, in the same units; use pm.LogNormal in place of taking logarithms. If they differ "
+                "only in the covariates of a Potential, pass check_data=False."
+            )
+    _check_finished(fits, 4)
