@@ -59,8 +59,7 @@ def ode(
         As in `compartment_model`.
     rtol, atol : optional
         Each step's error in a state is kept below ``atol + rtol * abs(y)``. ``atol`` is a number, or one for each
-        state. By default it is 1e-9, times the smallest dose if that is below 1. For a first-order depot that is not
-        observed it is ``rtol`` times a tenth of its smallest dose.
+        state. By default it is 1e-9, times the smallest dose if that is below 1.
     max_steps : int
         The most steps from one event to the next.
 
@@ -97,6 +96,7 @@ def ode(
         raise ModelError(f"initial must be a list with an entry for each state, and 1 to {MAX_STATES} of those.")
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ModelError(f"parameters must be a dict from names to values, not a {type(parameters).__name__}.")
+    accuracy = tolerances(events, len(initial), rtol, atol, max_steps)
     arguments = Arguments(len(initial), list(parameters or ()))
     slopes = _entries(arguments.call("rhs", rhs))
     if len(slopes) != len(initial):
@@ -111,7 +111,6 @@ def ode(
     values = {name: parameter(events, name, x) for name, x in given.items()}
     varying = any(p.by_row for p in values.values())
     course = plan(events, len(initial), varying, lag=lag, bioavailability=bioavailability, rate=rate, duration=duration)
-    accuracy = tolerances(events, *functions, rtol, atol, max_steps)
     system = Integrator(*functions, accuracy, timed=is_symbolic(course.columns["time"]))
     results = solve(events, course, system, values, covariates)
     if endpoint is not None:

@@ -150,8 +150,14 @@ def _limits(dv: np.ndarray, censored: np.ndarray, stated: np.ndarray) -> np.ndar
 def _log_probability_between(value: Any, mean: Any, sd: Any, low: Any, high: Any) -> TensorVariable:
     """Reflected into the lower tail, where the normal distribution function keeps its digits."""
     centre, half = -abs((low + high) / 2 - mean) / sd, (high - low) / 2 / sd
-    near, far = (pm.logcdf(pm.Normal.dist(), centre + x) for x in (half, -half))
+    near, far = _log_cdf(centre + half), _log_cdf(centre - half)
     return near + pt.log1mexp(far - near)
+
+
+def _log_cdf(z: TensorVariable) -> TensorVariable:
+    """Each branch sees only its own range, so that the one not taken cannot make the gradient NaN."""
+    below, above = (pt.switch(side, z, 0) / np.sqrt(2) for side in (z < 0, z >= 0))
+    return pt.switch(z < 0, pt.log(pt.erfcx(-below) / 2) - below**2, pt.log1p(-pt.erfc(above) / 2))
 
 
 def _draw_normal(mean: Any, sd: Any, low: Any, high: Any, rng: np.random.Generator, size: Any = None) -> np.ndarray:

@@ -16,7 +16,7 @@ from pymc_saem.model.subjects import Subjects
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.pk.solving.parameters import as_values
-from pymc_saem.scalar.graph import Graph, Node
+from pymc_saem.scalar.graph import Graph, Node, ancestors
 from pymc_saem.scalar.recurrence import transplant
 from pymc_saem.scalar.tangent import forward
 
@@ -34,6 +34,20 @@ class Function:
         leaves = {self.t: t, **dict(zip(self.y, y, strict=True)), **{x: p[name] for name, x in self.p.items()}}
         new = transplant(t.graph, self.outputs, leaves)
         return [new[node] for node in self.outputs]
+
+    def is_linear(self, k: int) -> bool:
+        """Whether output k is a + b * y[k], with a and b free of time and the states."""
+        moving = {self.y[k]}
+        for node in ancestors([self.outputs[k]]):
+            uses = [arg in moving for arg in node.args]
+            if node is self.t or (node in self.y and node not in moving):
+                return False
+            if any(uses):
+                linear = {"mul": not all(uses), "div": not uses[-1], "where": not uses[0]}
+                if not linear.get(node.op, node.op in ("add", "sub", "neg")):
+                    return False
+                moving.add(node)
+        return True
 
     def jacobian(self) -> "Function":
         """For each output, its derivatives by the states and then by time: flat."""
@@ -58,7 +72,14 @@ class Arguments:
     def call(self, name: str, function: Callable[..., Any]) -> Any:
         if not callable(function):
             raise ModelError(f"{name} must be a function of (t, y, p), but is a {type(function).__name__}.")
-        return function(self.t, self.y, self.p)
+        try:
+            return function(self.t, self.y, self.p)
+        except IndexError as error:
+            raise self._no_state(name, error) from error
+        except TypeError as error:
+            if "boolean" not in str(error):
+                raise
+            raise ModelError(f"{name} branches on a symbol. Write pt.switch(condition, a, b), not if.") from error
 
     def convert(self, name: str, values: Sequence[Any]) -> Function:
         """``values`` are what the function returned."""
@@ -74,7 +95,7 @@ class Arguments:
         except NotLowered as reason:
             raise ModelError(f"{name} cannot be compiled: {reason}. Write it with elementwise operations.") from None
         except IndexError as error:
-            raise ModelError(f"{name} uses a state that is not there: initial= gives {n - 1}. ({error})") from None
+            raise self._no_state(name, error) from None
         t, *rest = (lowering.graph.theta(k) for k in range(len(inputs.ids)))
         return Function(lowering.graph, t, rest[: n - 1], dict(zip(symbols, rest[n - 1 :], strict=True)), outputs)
 
@@ -107,6 +128,11 @@ class Arguments:
                 key = next((k for k, known in self.outside.items() if known is x), f"outside[{len(self.outside)}]")
                 self.outside[key] = found_outside[key] = x
         return found_outside
+
+    def _no_state(self, name: str, error: IndexError) -> ModelError:
+        return ModelError(
+            f"{name} has an index out of range ({error}), and initial gives {self.y.type.shape[0]} states."
+        )
 
     def _not_scalar(self, name: str, what: str) -> ModelError:
         return ModelError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_saem.pk.solving.dosing import Parameters, Stretch
 from pymc_saem.pk.solving.functions import Function
+from pymc_saem.pk.solving.linear import convolved
 from pymc_saem.pk.solving.steppers import Vector, explicit_step, stiff_step
 from pymc_saem.pk.solving.tolerances import Tolerances
 from pymc_saem.scalar.graph import Graph, Node
@@ -43,16 +44,8 @@ class Integrator:
         g, y, span, proposal = self.graph, stretch.y, stretch.span, self.proposal
         left, share, steps, stiff, error = (leaf(g, "control") for _ in range(5))  # left and share: parts of the span
         candidate = [leaf(g, "state") for _ in y]
-        t, h = stretch.start + (1 - left) * span, share * span
-
-        def slope(time: Node, point: Vector) -> Vector:
-            terms = zip(self.rhs(time, point, stretch.p), stretch.rates, stretch.is_open, strict=True)
-            return [g("where", is_open, own + rate, 0) for own, rate, is_open in terms]
-
-        flat = [g("where", g("lt", g("abs", x), np.inf), x, 0) for x in self.jacobian(t, y, stretch.p)]
-        rows = [[x * on for x in flat[i * (len(y) + 1) :][: len(y) + 1]] for i, on in enumerate(stretch.is_open)]
-        jacobian, drift = [row[:-1] for row in rows], [row[-1] for row in rows]
-        fastest = self._fastest(jacobian)
+        step_from, h = _Step(self.rhs, self.jacobian, stretch, stretch.start + (1 - left) * span), share * span
+        fastest = step_from.fastest()
         costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _STABLE / 2, proposal * fastest))
         choice = g("or", costly, g("le", _PATIENCE, steps))
         # At an equilibrium the error allows any step, but the derivatives need a stable one.
@@ -70,8 +63,8 @@ class Integrator:
         failed = g("and", remaining, g("or", g("le", self.tolerances.max_steps, steps), g("lt", share, 1e-30)))
         step: list[Statement] = [
             assign((stiff, choice), (share, g("where", g("lt", 1, count), left / count, left)), (steps, steps + 1)),
-            Repeat(g("not", stiff), attempt(*explicit_step(slope, t, y, h)), 1, once=True),
-            Repeat(stiff, attempt(*stiff_step(slope, jacobian, drift, t, y, h)), 0.1, once=True),
+            Repeat(g("not", stiff), attempt(*step_from(h, stiff=False)), 1, once=True),
+            Repeat(stiff, attempt(*step_from(h, stiff=True)), 0.1, once=True),
             assign(
                 (
                     y,
@@ -88,7 +81,7 @@ class Integrator:
         # A stretch of no length still has a derivative by its length.
         moves = g("and", g.const(1) if self.timed else g("lt", 0, span), self._finite(y))
         begin = assign((left, moves), (steps, 0), (proposal, g("where", anew, np.inf, proposal)))
-        return [begin, Repeat(left, step, 5)]
+        return [begin, Repeat(left, step, 3)]
 
     def settle(self, y: list[Node], before: list[Node], interval: Node, cycle: Node, p: Parameters) -> list[Statement]:
         """Stop when the changes still to come, taken for a geometric series, are within the tolerance."""
@@ -112,8 +105,54 @@ class Integrator:
         )
         return reduce(partial(g, "max"), scaled)
 
-    def _fastest(self, jacobian: list[Vector]) -> Node:
+
+class _Step:
+    """One step from the present states.
+
+    A state that is linear and on its own, as a depot is, moves in closed form. To the others it is a known function of
+    time. Neither its stiffness nor its last traces then cost any steps.
+    """
+
+    def __init__(self, rhs: Function, jacobian: Function, stretch: Stretch, t: Node) -> None:
+        self.rhs, self.stretch, self.t = rhs, stretch, t
+        g, y = t.graph, stretch.y
+        self.exact = [k for k in range(len(y)) if rhs.is_linear(k)]
+        self.others = [k for k in range(len(y)) if k not in self.exact]
+        flat = jacobian(t, y, stretch.p)
+        rows = [[x * on for x in flat[i * (len(y) + 1) :][: len(y) + 1]] for i, on in enumerate(stretch.is_open)]
+        self.decays, self.inputs = {k: -rows[k][k] for k in self.exact}, self._slopes(t, [g.const(0)] * len(y))
+
+        def finite(x: Node) -> Node:
+            return g("where", g("lt", g("abs", x), np.inf), x, 0)
+
+        now = self._slopes(t, y)
+        self.jacobian = [[finite(rows[i][j]) for j in self.others] for i in self.others]
+        self.drift = [finite(rows[i][-1] + g.sum(rows[i][k] * now[k] for k in self.exact)) for i in self.others]
+
+    def __call__(self, h: Node, stiff: bool) -> tuple[Vector, Vector]:
+        """The new states and their errors."""
+        method = partial(stiff_step, self.jacobian, self.drift) if stiff else explicit_step
+        new, errors = method(self._slope, [self.stretch.y[k] for k in self.others], h)
+        by_state = dict(zip(self.others, errors, strict=True))
+        return self._states(h, new), [by_state.get(k, h.graph.const(0)) for k in range(len(self.stretch.y))]
+
+    def fastest(self) -> Node:
         """About the largest eigenvalue's size, from the loops through one or two states. Units do not change it."""
-        g = self.graph
-        loops = [g("abs", row[j] * jacobian[j][i]) for i, row in enumerate(jacobian) for j in range(i + 1)]
+        g, rows = self.t.graph, self.jacobian
+        loops = [g("abs", row[j] * rows[j][i]) for i, row in enumerate(rows) for j in range(i + 1)]
         return g("sqrt", reduce(partial(g, "max"), [loop for loop in loops if not loop.equals(0)], g.const(0)))
+
+    def _slopes(self, t: Node, y: Vector) -> Vector:
+        terms = zip(self.rhs(t, y, self.stretch.p), self.stretch.rates, self.stretch.is_open, strict=True)
+        return [t.graph("where", is_open, own + rate, 0) for own, rate, is_open in terms]
+
+    def _slope(self, elapsed: Node, others: Vector) -> Vector:
+        slopes = self._slopes(self.t + elapsed, self._states(elapsed, others))
+        return [slopes[k] for k in self.others]
+
+    def _states(self, elapsed: Node, others: Vector) -> Vector:
+        g, states = elapsed.graph, dict(zip(self.others, others, strict=True))
+        for k, decay in self.decays.items():
+            added = self.inputs[k] * convolved(decay, g.const(0), elapsed)
+            states[k] = self.stretch.y[k] * g("exp", -decay * elapsed) + added
+        return [states[k] for k in sorted(states)]

@@ -1,7 +1,7 @@
 """A central compartment with up to two peripheral ones and a depot, in closed form.
 
 With A the matrix of the compartments after the depot and -λ its eigenvalues, exp(A t) is the sum of P exp(-λ t) over
-the projectors P. The λ are distinct. Only ka can meet one, and `_convolved` is smooth there.
+the projectors P. The λ are distinct. Only ka can meet one, and `convolved` is smooth there.
 """
 
 import math
@@ -36,14 +36,14 @@ class Linear:
         if self.depot:
             # The depot passes on its infusion, and the decay of its distance from the level that this would keep.
             ka, depot, infusion = p["ka"], stretch.y[0], stretch.rates[0] * stretch.is_open[0]
-            new = [depot * g("exp", -ka * t) + infusion * _convolved(ka, g.const(0), t)]
+            new = [depot * g("exp", -ka * t) + infusion * convolved(ka, g.const(0), t)]
             rates, transient = [rates[0] + infusion, *rates[1:]], ka * depot - infusion
         parts = []
         for decay, projector in self._modes(p):
-            left, filled = g("exp", -decay * t), _convolved(decay, g.const(0), t)
+            left, filled = g("exp", -decay * t), convolved(decay, g.const(0), t)
             moved = [x * left + rate * filled for x, rate in zip(amounts, rates, strict=True)]
             if self.depot:
-                moved[0] += transient * _convolved(decay, ka, t)
+                moved[0] += transient * convolved(decay, ka, t)
             parts.append(_times(projector, moved))
         return [assign((stretch.y, new + [g.sum(each) for each in zip(*parts, strict=True)]))]
 
@@ -55,7 +55,7 @@ class Linear:
         for decay, projector in self._modes(p):
             gained = y[self.depot :]
             if self.depot:
-                gained[0] += p["ka"] * new[0] * _convolved(decay, p["ka"], interval)
+                gained[0] += p["ka"] * new[0] * convolved(decay, p["ka"], interval)
             parts.append(_times(projector, [x / -g("expm1", -decay * interval) for x in gained]))
         return [assign((y, new + [g.sum(each) for each in zip(*parts, strict=True)]), (cycle, 0))]
 
@@ -113,7 +113,7 @@ def _decays(k10: Node, out: list[Node], back: list[Node]) -> list[Node]:
     return [fast, middle, rest / middle]
 
 
-def _convolved(a: Node, b: Node, t: Node) -> Node:
+def convolved(a: Node, b: Node, t: Node) -> Node:
     """The integral of exp(-a s - b (t - s)) over s from 0 to t, by a series where the usual quotient would cancel."""
     g = t.graph
     z, first, second = (b - a) * t, g("exp", -a * t), g("exp", -b * t)

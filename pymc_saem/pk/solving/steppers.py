@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from pymc_saem.scalar.graph import Node
 
 Vector = list[Node]
-Slope = Callable[[Node, Vector], Vector]
+Slope = Callable[[Node, Vector], Vector]  # from the time since the start of the step, and the states
 
 # Tsitouras's Runge-Kutta pair of orders 5 and 4. The last stage is the step itself.
-TSIT_STAGES = (
+_TSIT_TIMES = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
+_TSIT_STAGES = (
     (0.161,),
     (-0.008480655492356989, 0.335480655492357),
     (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
@@ -16,7 +17,7 @@ TSIT_STAGES = (
     (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
     (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
 )
-TSIT_ERROR = (
+_TSIT_ERROR = (
     -0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629, 0.5823571654525552,
     -0.45808210592918697, 0.015151515151515152,
 )  # fmt: skip
@@ -44,24 +45,22 @@ _TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 
-def explicit_step(slope: Slope, t: Node, y: Vector, h: Node) -> tuple[Vector, Vector]:
-    slopes = [slope(t, y)]
-    for weights in TSIT_STAGES:
+def explicit_step(slope: Slope, y: Vector, h: Node) -> tuple[Vector, Vector]:
+    slopes = [slope(h.graph.const(0), y)]
+    for fraction, weights in zip(_TSIT_TIMES, _TSIT_STAGES, strict=True):
         point = _moved(y, h, weights, slopes)
-        slopes.append(slope(t + sum(weights) * h, point))
-    return point, _moved([t.graph.const(0)] * len(y), h, TSIT_ERROR, slopes)
+        slopes.append(slope(fraction * h, point))
+    return point, _moved([h.graph.const(0)] * len(y), h, _TSIT_ERROR, slopes)
 
 
-def stiff_step(
-    slope: Slope, jacobian: list[Vector], drift: Vector, t: Node, y: Vector, h: Node
-) -> tuple[Vector, Vector]:
+def stiff_step(jacobian: list[Vector], drift: Vector, slope: Slope, y: Vector, h: Node) -> tuple[Vector, Vector]:
     """``drift`` is the slope's derivative by time. The stages are divided by h, so that a step may have no length."""
     matrix = [[(i == j) / _GAMMA - h * entry for j, entry in enumerate(row)] for i, row in enumerate(jacobian)]
-    solve, one = _factorised(matrix), t.graph.const(1)
+    solve, one = _factorised(matrix), h.graph.const(1)
     stages: list[Vector] = []
     for points, couplings, fraction, weight in zip(_POINTS, _COUPLINGS, _TIMES, _DRIFTS, strict=True):
         point = _moved(y, h, points, stages)
-        known = _moved(slope(t + fraction * h, point), h, [weight], [drift])
+        known = _moved(slope(fraction * h, point), h, [weight], [drift])
         stages.append(solve(_moved(known, one, couplings, stages)))
     return _moved(point, h, [1.0], stages[-1:]), [h * x for x in stages[-1]]
 
@@ -83,11 +82,11 @@ def _factorised(a: list[Vector]) -> Callable[[Vector], Vector]:
                 a[i][j] = a[i][j] - a[i][k] * a[k][j]
 
     def solve(b: Vector) -> Vector:
-        x, g = list(b), b[0].graph
+        x = list(b)
         for i in range(n):
-            x[i] = x[i] - g.sum(a[i][j] * x[j] for j in range(i))
+            x[i] = x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i))
         for i in reversed(range(n)):
-            x[i] = (x[i] - g.sum(a[i][j] * x[j] for j in range(i + 1, n))) * inverses[i]
+            x[i] = (x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i + 1, n))) * inverses[i]
         return x
 
     return solve
