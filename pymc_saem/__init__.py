@@ -25,6 +25,7 @@ _LAZY: dict[str, str | None] = {
     "plots": None,
     "approximations": "diagnostics.approximating",
     "predict": "diagnostics.prediction",
+    "report": "diagnostics.reporting",
     "residuals": "diagnostics.residual_table",
     "simulate": "diagnostics.simulation",
     "NlmeIMH": "step",

@@ -20,8 +20,10 @@ class Inputs:
     def __init__(self) -> None:
         self.tracer = Tracer(Tape())
         self.places: dict[str, Place] = {}
+        self.variables: set[Variable] = set()
 
     def bind(self, rv: Variable, example: np.ndarray, kind: str) -> None:
+        self.variables.add(rv)
         self.places[rv.name] = kind, len(self.tracer.tape.start(kind)), example.size
         self.tracer.values[rv] = self.tracer.tape.input(kind, example.astype(float))
 

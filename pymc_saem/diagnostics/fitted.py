@@ -142,7 +142,11 @@ class Fitted:
         return drawn
 
 
+def seed_of(idata: Result, random_seed: Any) -> int:
+    """By default the fit's own."""
+    return int(idata["fit"].attrs["random_seed"]) if random_seed is None else entropy(random_seed)
+
+
 def generator(idata: Result, random_seed: Any) -> np.random.Generator:
-    """By default from the fit's seed. The stream is not the seed's own, which may have made these very data."""
-    seed = int(idata["fit"].attrs["random_seed"]) if random_seed is None else entropy(random_seed)
-    return np.random.default_rng([seed, 1])
+    """Not the seed's own stream, which may have made these very data."""
+    return np.random.default_rng([seed_of(idata, random_seed), 1])

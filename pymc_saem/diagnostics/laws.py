@@ -17,7 +17,8 @@ from pymc_saem.diagnostics.expressions import Expressions
 from pymc_saem.diagnostics.forward import Forward
 from pymc_saem.diagnostics.samplers import Sampler, aligned, sampler
 from pymc_saem.model.densities import family
-from pymc_saem.model.tape import RANDOM, Symbolic
+from pymc_saem.model.tape import RANDOM, Symbolic, Tape
+from pymc_saem.model.tracer import Tracer
 
 Given = Mapping[str, np.ndarray]
 Region = tuple[np.ndarray, np.ndarray]  # a value between these two is known only to be there
@@ -47,7 +48,8 @@ class Law:
             self.kind, limits = _INTERVAL[generator.__name__], self._parameters[2:]  # type: ignore[union-attr]
         self.logged = self.kind == "LogNormalRV"
         self._limits = Expressions(self._inputs, limits)
-        self._centre = self._expressions(self._centre_graph())
+        self._graph = self._centre_graph()
+        self._centre = self._expressions(self._graph)
 
     @property
     def _parameters(self) -> list[Variable]:
@@ -88,6 +90,11 @@ class Law:
         if self._centre is not None:
             return self._shaped(self._centre(values)[0])
         return (np.median if median else np.mean)(self.latent(values, _DRAWS, np.random.default_rng(0)), axis=0)[None]
+
+    def centre_with(self, values: Given, data: Mapping[Variable, np.ndarray]) -> np.ndarray:
+        """The centre of one replicate, with other values for some of the model's data. It needs a formula."""
+        bound = {rv: values[rv.name][0] for rv in self._inputs.variables}
+        return self._shaped(np.asarray(Tracer(Tape(), bound | dict(data))(self._graph), float)[None])
 
     @cached_property
     def _sampler(self) -> Sampler | None:

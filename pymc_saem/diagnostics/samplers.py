@@ -122,7 +122,7 @@ def _random_part(variables: Any, inputs: Inputs) -> set[Variable]:
         x = pending.pop()
         if x in verdict:
             continue
-        if x.owner is None or (x.name in inputs.places and x in inputs.tracer.values):
+        if x.owner is None or x in inputs.variables:
             verdict[x] = isinstance(x.type, RandomType)
         elif missing := [parent for parent in x.owner.inputs if parent not in verdict]:
             pending += [x, *missing]
