@@ -1,0 +1,201 @@
+"""Profile-likelihood intervals."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_saem._compat import Result
+from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.results.labels import positions
+from pymc_saem.results.scales import Scales
+from pymc_saem.results.status import listed
+from pymc_saem.studies import refit
+from pymc_saem.studies.base import Base
+from pymc_saem.studies.journal import Record
+from pymc_saem.studies.refit import CONVERGED, Refit
+from pymc_saem.studies.study import Study, probability, warn_of_failures
+from pymc_saem.studies.walk import Axis, Peak, walk
+from pymc_saem.studies.workers import Job
+
+_SIDES = {"lower": -1, "upper": 1}
+_MAX_PANELS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The result of `profile`.
+
+    Attributes
+    ----------
+    summary
+        A row for each quantity: ``estimate``, ``ci_lower``, ``ci_upper`` and ``status``. A limit is the quantity's own
+        bound, or infinite, if the data exclude nothing on that side. It is NaN if its fits failed.
+    points
+        A row for each point of each profile: ``quantity``, ``value`` and ``deviance``, which is twice the fall of the
+        log-likelihood from its maximum.
+    ci_prob
+        The coverage of the intervals.
+    random_seed
+        The seed that repeats the study.
+    """
+
+    summary: pd.DataFrame
+    points: pd.DataFrame
+    ci_prob: float
+    random_seed: int
+
+    def __repr__(self) -> str:
+        table = self.summary.to_string(float_format="{:.4g}".format)
+        return f"{table}\n\n{100 * self.ci_prob:g}% profile-likelihood intervals."
+
+    def plot(self) -> Any:
+        """Draw each profile, with the threshold and the limits. Returns a Matplotlib figure."""
+        from pymc_saem.studies.profile_plot import draw
+
+        if len(self.summary) > _MAX_PANELS:
+            raise ValueError(f"A figure holds at most {_MAX_PANELS} profiles. Choose some with var_names.")
+        return draw(self.summary, self.points, _root_threshold(self.ci_prob) ** 2)
+
+
+def profile(
+    idata: Result,
+    model: Any = None,
+    *,
+    var_names: Any = None,
+    ci_prob: float = 0.95,
+    checkpoint: Any = None,
+    cores: int | None = None,
+    client: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Profile:
+    """Find confidence intervals from the profile likelihood.
+
+    An interval holds the values that a likelihood-ratio test would not reject, with all else estimated again.
+
+    Parameters
+    ----------
+    idata, model
+        The result of `fit`, and its model; by default the one in context.
+    var_names
+        Population variables, Deterministics of them, or elements such as ``"beta[age]"``. By default, all.
+    ci_prob
+        The coverage of the intervals.
+    checkpoint, cores, client, random_seed, progressbar
+        As in `bootstrap`. Each limit is one job.
+
+    Returns
+    -------
+    Profile
+        With ``summary``, ``points`` and ``plot()``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a limit was not found, or a higher likelihood than the fit's was.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     idata = pymc_saem.fit(progressbar=False)
+    ...     result = pymc_saem.profile(idata, var_names="mean", cores=1, random_seed=1, progressbar=False)
+    >>> result.summary.loc["mean", ["ci_lower", "ci_upper"]].astype(float).round(1).tolist()
+    [3.7, 6.3]
+    """
+    ci_prob, base = probability("ci_prob", ci_prob), Base(idata, model)
+    base.require_own_data()
+    chosen, labels, z = _chosen(base, var_names), base.quantities.labels, _root_threshold(ci_prob)
+    common = {"checkpoint": checkpoint, "cores": cores, "client": client, "random_seed": random_seed}
+    with Study("profile", [base], {"ci_prob": ci_prob}, 1.0, progressbar, **common) as study:
+        peak = _peak(study, base)
+        estimate = base.quantities(peak.full_theta[:, None])[:, 0]
+        twin, (lower, upper) = _twins(base), base.bounds
+        limits = [(k, side) for k in dict.fromkeys(twin[chosen].tolist()) for side in _SIDES]
+
+        def job(j: int) -> Job:
+            k, side = limits[j]
+            axis = Axis(base.quantities.evaluation, k, Scales(estimate[k], lower[k], upper[k]))
+            return partial(walk, axis, _SIDES[side], peak, z, study.stream(1, k, j % 2))
+
+        # The value in the key keeps a checkpoint from serving a Deterministic that has been redefined.
+        keys = [f"{side} {k} {labels[k]} {estimate[k]:.9g}" for k, side in limits]
+        found = dict(zip(limits, study.run("Profile limits", keys, job, lambda _, record: record), strict=True))
+    warn_of_failures((record["status"] for record in found.values()), "limits", "They are NaN in the summary.")
+    rows, points = {}, list[tuple[str, float, float]]()
+    for k in chosen:
+        low, high = (found[twin[k], side] for side in _SIDES)
+        rows[labels[k]] = estimate[k], low["limit"], high["limit"], _status(low, high, lower[k], upper[k])
+        values = [*low["values"][::-1], estimate[k], *high["values"]]
+        points += zip([labels[k]] * len(values), values, [*low["deviances"][::-1], 0, *high["deviances"]], strict=True)
+    summary = pd.DataFrame(rows.values(), list(rows), ["estimate", "ci_lower", "ci_upper", "status"])
+    table = pd.DataFrame(points, columns=["quantity", "value", "deviance"])
+    best = table.loc[table["deviance"].idxmin()]
+    if best["deviance"] < -0.1 - 10 * float(base.fit["log_likelihood_mcse"]):
+        message = (
+            f"The log-likelihood is higher by {-best['deviance'] / 2:.3g} at {best['quantity']} = {best['value']:.4g}, "
+            "so the fit is at a local maximum and the intervals are wrong. Fit again with initvals near that value."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return Profile(summary, table, ci_prob, study.seed)
+
+
+def _root_threshold(ci_prob: float) -> float:
+    return NormalDist().inv_cdf((1 + ci_prob) / 2)
+
+
+def _chosen(base: Base, var_names: Any) -> np.ndarray:
+    # The names are the model's, not the fit's, so that a Deterministic can be added after fitting.
+    names = xr.Dataset(
+        {"quantity_variable": ("quantity", base.quantities.variables)}, {"quantity": base.quantities.labels}
+    )
+    asked = base.reported if var_names is None else positions({"fit": names}, var_names, "var_names")
+    chosen = np.array([k for k in dict.fromkeys(asked.tolist()) if k in base.reported], int)
+    if not len(chosen):
+        held = listed([base.quantities.labels[k] for k in asked]) or "nothing"
+        raise ModelError(f"There is no estimated quantity to profile: asked for {held}, which the fit did not move.")
+    return chosen
+
+
+def _twins(base: Base) -> np.ndarray:
+    """For each quantity, the first that is the same function of θ, as a correlation matrix's two halves are."""
+    values = base.scattered
+    same = np.isclose(values[:, None], values, rtol=1e-12, atol=0).all(2) | np.eye(len(values), dtype=bool)
+    return np.asarray(same.argmax(1))
+
+
+def _peak(study: Study, base: Base) -> Peak:
+    """The maximum is found again, since every deviance is measured from it."""
+    problem = study.fitter.problem
+
+    def digest(_: int, found: Refit) -> Record:
+        if not found.maximised or found.information is None:
+            raise ValueError(f"A profile needs the likelihood's maximum, but the fit ends as: {found.status}.")
+        # A parameter at a bound, or along a ridge, has no variance: give it the scale of its first step.
+        covariance, restart = found.information.covariance, study.fitter.restart(found, problem.free)
+        vague = (found.information.status != "estimated") | (restart != found.full_theta)[problem.free]
+        first_step = np.where(problem.bounded, 1, 0.1 * np.abs(restart[problem.free]) + 0.01)
+        covariance = np.where(vague | vague[:, None], np.diag(first_step**2), covariance)
+        return {"theta": found.full_theta, "restart": restart, "value": found.log_likelihood, "covariance": covariance}
+
+    job = partial(refit.varied, problem.full_theta, problem.free, study.stream(0))
+    [top] = study.run("Maximum", ["maximum"], lambda _: job, digest)
+    return Peak(np.array(top["theta"]), np.array(top["restart"]), top["value"], np.array(top["covariance"]))
+
+
+def _status(low: Record, high: Record, lower: float, upper: float) -> str:
+    notes = [
+        f"{side} limit failed: {record['status']}" if record["status"] != CONVERGED else f"no {side} limit"
+        for side, record, bound in (("lower", low, lower), ("upper", high, upper))
+        if record["status"] != CONVERGED or record["limit"] == bound
+    ]
+    return ", ".join(notes) or CONVERGED

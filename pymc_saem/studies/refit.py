@@ -1,0 +1,117 @@
+"""The fits that workers run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_saem.estimate import InfeasibleStart, Settings, finish, solve, start
+from pymc_saem.marginal.covariance import BOUNDARY, UNIDENTIFIED, Information
+from pymc_saem.problem import Problem
+from pymc_saem.saem.schedule import Schedule
+from pymc_saem.shards import Shards, split
+
+CONVERGED = "converged"
+_FAULTS = {"weights": "poor importance weights", "saddle": "saddle point"}
+
+
+@dataclass(frozen=True)
+class Refit:
+    full_theta: np.ndarray
+    log_likelihood: float
+    information: Information | None
+    status: str  # CONVERGED, or why not
+
+    @classmethod
+    def failed(cls, status: str) -> "Refit":
+        return cls(np.zeros(0), np.nan, None, status)
+
+    @property
+    def maximised(self) -> bool:
+        """The likelihood is at its maximum, even if that is a ridge."""
+        return self.status in (CONVERGED, UNIDENTIFIED)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """A problem, and how to fit it and its variations."""
+
+    problem: Problem
+    settings: Settings
+    fresh: np.ndarray  # a full θ that is away from every bound: the model's own start
+
+    def fit(self, seed: np.random.SeedSequence, problem: Problem | None = None) -> Refit:
+        """A fit that fails is tried once more, at the full precision and with other random numbers."""
+        problem = problem or self.problem
+        found = _attempt(problem, self.settings, seed)
+        if found.status == CONVERGED:
+            return found
+        again = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, 2**31))
+        return _attempt(problem, replace(self.settings, precision=1.0), again)
+
+    def restart(self, found: Refit, free: np.ndarray) -> np.ndarray:
+        """Where to start a fit that is like this one."""
+        if found.information is None:
+            return found.full_theta
+        status, variance = np.full(len(self.fresh), "", object), np.zeros(len(self.fresh))
+        status[free], variance[free] = found.information.status, found.information.covariance.diagonal()
+        return self.off_bounds(found.full_theta, status, variance)
+
+    def off_bounds(self, full_theta: np.ndarray, status: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The likelihood is flat in the logarithm of a variance near zero, so a fit that began there could stay."""
+        return np.where(self.problem.full_bounded & ((status == BOUNDARY) | (variance > 4)), self.fresh, full_theta)
+
+
+def _attempt(problem: Problem, settings: Settings, seed: np.random.SeedSequence) -> Refit:
+    try:
+        with np.errstate(all="ignore"):
+            estimate = solve(problem, settings, seed)
+    except InfeasibleStart:
+        return Refit.failed("no finite density at the start")
+    except (np.linalg.LinAlgError, ArithmeticError):
+        return Refit.failed("numerical failure")
+    found = estimate.marginal
+    assert found is not None
+    status = CONVERGED if estimate.fault is None else _FAULTS.get(estimate.fault, "not converged")
+    if status == CONVERGED and UNIDENTIFIED in found.information.status:
+        status = UNIDENTIFIED
+    return Refit(problem.expand(estimate.theta), float(found.log_likelihoods.sum()), found.information, status)
+
+
+def resampled(groups: list[np.ndarray], seeds: list[np.random.SeedSequence], fitter: Fitter) -> list[Refit]:
+    """Fit a sample of subjects, drawn with replacement within each group."""
+    rng = np.random.default_rng(seeds[0])
+    sample = np.concatenate([rng.choice(group, len(group)) for group in groups])
+    return [fitter.fit(seeds[1], fitter.problem.take(np.sort(sample)))]
+
+
+def each(fitters: list[Fitter], seed: np.random.SeedSequence, _: Fitter) -> list[Refit]:
+    """Fit problems that bring their own data."""
+    return [fitter.fit(seed) for fitter in fitters]
+
+
+def abandoned(status: str, count: int, _: Fitter) -> list[Refit]:
+    return [Refit.failed(status)] * count
+
+
+def varied(full_theta: np.ndarray, free: np.ndarray, seed: np.random.SeedSequence, fitter: Fitter) -> Refit:
+    """Fit with other parameters held."""
+    return fitter.fit(seed, replace(fitter.problem, full_theta=full_theta, free=free))
+
+
+def derivatives(
+    full_theta: np.ndarray, free: np.ndarray, seed: np.random.SeedSequence, fitter: Fitter
+) -> tuple[np.ndarray, np.ndarray]:
+    """The score and observed information at θ, which need not be an optimum. NaN if they cannot be found."""
+    problem = replace(fitter.problem, full_theta=full_theta, free=free)
+    still = Schedule(exploration=0, smoothing=0, proposal=fitter.settings.schedule.proposal)
+    settings = Settings(schedule=still, refine=False, precision=3.0)
+    shards = Shards(split(problem, seed))
+    try:
+        with np.errstate(all="ignore"):
+            run = start(shards, problem, settings)
+            run.curvature = np.diag(problem.n_subjects / run.scale**2)  # no iteration runs to measure it
+            found = finish(shards, problem, settings, run, lambda *_: None).marginal
+    except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):
+        return np.full(len(free), np.nan), np.full((len(free),) * 2, np.nan)
+    assert found is not None
+    return found.scores.sum(0), found.information.matrix
