@@ -47,10 +47,12 @@ class Estimate:
 
     @property
     def fault(self) -> str | None:
-        """Why the numbers cannot be trusted: ``"interrupted"``, ``"weights"``, ``"saddle"`` or ``"distance"``."""
+        """Why the numbers cannot be trusted: interrupted, jumps, weights, distance or saddle."""
         found = self.marginal
         if found is None:
             return "interrupted"
+        if found.jumps:
+            return "jumps"
         if found.poor_weights:
             return "weights"
         if not found.distance < 0.6 * np.sqrt(len(found.theta)) + 0.5 or not found.settled:

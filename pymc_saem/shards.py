@@ -31,6 +31,7 @@ class Shard:
     law: Gaussian = field(init=False)  # at the conditional modes
     peak: np.ndarray = field(init=False)  # the log density there
     linearised: bool = field(init=False)
+    jumps: bool = field(init=False)  # whether the density jumps with φ, which rules the transport out
     transport: Transport = field(init=False)
     chains: State = field(init=False)
     acceptance: np.ndarray = field(init=False)  # nlme-IMH's recent rate, for each subject
@@ -39,14 +40,15 @@ class Shard:
     statistics: tuple[np.ndarray, np.ndarray] = field(init=False)  # the running mean and covariance of φ
     proposal: Gaussian = field(init=False)  # at the conditional moments, for importance sampling
     offset: np.ndarray = field(init=False)  # about the largest log weight under that proposal
+    several_modes: np.ndarray = field(init=False)  # the subjects whose proposal spans more than one
     integrals: Any = field(init=False)
 
 
 def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
     n, d, p = problem.n_subjects, problem.n_effects, len(problem.free)
     size = np.clip(2e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, 1000)  # the transport's stencil is the largest array
-    count = max(np.ceil(n / size), min(n * problem.cost // 75_000, n // 8, 16), 1)
-    count = int(min(count + count % 2 if count > 1 else 1, n))
+    count = max(np.ceil(n / size), min(np.sqrt(n * problem.cost / 75_000), n // 8, 16) // 1, 1)
+    count = int(min(count + count % 2 if count > 1 or n * problem.cost > 1e5 else 1, n))
     edges = np.arange(count + 1) * n // count
     streams = (np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, k)) for k in range(count))
     return [

@@ -18,7 +18,10 @@ from pymc_saem.problem import Problem
 
 @dataclass(frozen=True)
 class Transport:
-    """dφ/dθ[k] = field[:, :, :, k] @ (φ - centre, 1). Its linear part is upper triangular."""
+    """dφ/dθ[k] = field[:, :, :, k] @ (φ - centre, 1). Its linear part is upper triangular.
+
+    Over a finite step the centre moves in a straight line, and the rest stretches about it exponentially.
+    """
 
     centre: np.ndarray  # (subjects, effects)
     field: np.ndarray  # (subjects, effects, effects + 1, parameters)
@@ -32,7 +35,9 @@ class Transport:
     def fit(cls, problem: Problem, theta: np.ndarray, scale: np.ndarray, law: Gaussian) -> "Transport":
         """From how θ changes the gradient in φ, one standard deviation from the centre of ``law`` along each axis."""
         (n, d), p = law.mean.shape, len(theta)
-        step = difference_step(theta, scale)
+        if not p:
+            return cls.still(law.mean, 0)
+        step = difference_step(theta, scale, 1e-6)
         points = law.place(np.tile(np.hstack([np.eye(d), -np.eye(d)]), p + 1))
         thetas = np.repeat(theta[:, None] + step[:, None] * np.eye(p, p + 1, 1), 2 * d, axis=1)
         out = problem.evaluate("gradient", thetas, points)
@@ -78,50 +83,56 @@ class Transport:
         np.subtract(phi, self.centre[:, :, None], out=z[:, :d])
         return z
 
-    def nudged(self, phi: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """φ after each of the small ``steps`` of θ, (parameters, steps), side by side along the draws."""
-        n, d, _ = phi.shape
-        matrices = (self.field.reshape(-1, len(steps)) @ steps).reshape(n, d, d + 1, -1).transpose(0, 1, 3, 2)
-        moved = (matrices.reshape(n, -1, d + 1) @ self.offsets(phi)).reshape(n, d, steps.shape[1], -1)
-        moved += phi[:, :, None]
-        return moved.reshape(n, d, -1)
+    def _rate(self, steps: np.ndarray) -> np.ndarray:
+        """The field along each step: (subjects, effects, effects + 1, *steps' other axes)."""
+        n, d, _, p = self.field.shape
+        return (self.field.reshape(n * d * (d + 1), p) @ steps).reshape(n, d, d + 1, *steps.shape[1:])
 
-    def flows(self, step: np.ndarray, halvings: int = 3) -> list[np.ndarray]:
-        """The maps of `offsets` for a step of θ, for half of it, and so on: exponentials, by repeated squaring."""
-        n, d = self.centre.shape
-        rate = np.zeros((n, d + 1, d + 1))
-        rate[:, :d] = (self.field.reshape(-1, len(step)) @ (step / 2**halvings)).reshape(n, d, d + 1)
-        maps = [np.eye(d + 1) + rate + rate @ rate / 2]
+    def nudged(self, phi: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """φ and its `offsets` after each of the small ``steps`` of θ, (parameters, steps), side by side along the draws."""
+        (n, d, draws), count = phi.shape, steps.shape[1]
+        rate = self._rate(steps).transpose(0, 1, 3, 2)
+        stretch = (rate[..., :d] + np.eye(d)[:, None]).reshape(n, d * count, d)
+        z = np.empty((n, d + 1, count, draws))
+        z[:, d] = 1
+        np.matmul(stretch, phi - self.centre[:, :, None], out=z[:, :d].reshape(n, d * count, draws))
+        moved = z[:, :d] + (self.centre[:, :, None] + rate[..., d])[..., None]
+        return moved.reshape(n, d, -1), z.reshape(n, d + 1, -1)
+
+    def flows(self, step: np.ndarray, halvings: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The new centre and the stretch about it, for a step of θ, for half of it, and so on."""
+        d, rate = self.centre.shape[1], self._rate(step)
+        small = rate[:, :, :d] / 2**halvings
+        stretches = [np.eye(d) + small + small @ small / 2]  # the exponential, by repeated squaring
         for _ in range(halvings):
-            maps.append(maps[-1] @ maps[-1])
-        return maps[::-1]
+            stretches.append(stretches[-1] @ stretches[-1])
+        return [(self.centre + rate[:, :, d] / 2**k, stretch) for k, stretch in enumerate(stretches[::-1])]
 
-    def carry(self, flow: np.ndarray, phi: np.ndarray) -> np.ndarray:
-        return self.centre[:, :, None] + flow[:, :-1] @ self.offsets(phi)
+    def carry(self, flow: tuple[np.ndarray, np.ndarray], phi: np.ndarray) -> np.ndarray:
+        return flow[0][:, :, None] + flow[1] @ (phi - self.centre[:, :, None])
 
-    def carry_law(self, step: np.ndarray, law: Gaussian) -> Gaussian:
-        flow = self.flows(step)[0]
-        root = flow[:, :-1, :-1] @ law.root
+    def carry_law(self, flow: tuple[np.ndarray, np.ndarray], law: Gaussian) -> Gaussian:
+        root = flow[1] @ law.root
         return Gaussian(self.carry(flow, law.mean[:, :, None])[:, :, 0], root, np.linalg.inv(root))
 
-    def scores(self, out: np.ndarray, phi: np.ndarray, groups: int, weights: np.ndarray | None = None) -> np.ndarray:
+    def scores(self, out: np.ndarray, z: np.ndarray, groups: int, weights: np.ndarray | None = None) -> np.ndarray:
         """Weighted sums of the score over equal groups of draws: (subjects, groups, parameters).
 
-        ``out`` is the gradient kernel's result at ``phi``. Without weights the sums are means.
+        ``out`` is the gradient kernel's result at the points with `offsets` z, which are overwritten. Without weights
+        the sums are means.
         """
-        n, d, draws = phi.shape
-        z = self.offsets(phi)
+        (n, d, _, p), draws = self.field.shape, z.shape[2]
         z *= groups / draws if weights is None else weights[:, None]
         z = z.reshape(n, d + 1, groups, -1)
         sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
         if not np.isfinite(sums.sum()):  # a point with no weight may have no gradient either
             out = np.where(np.isfinite(out) & np.isfinite(out[:, :1]), out, 0)
             sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
-        carried = sums[:, :, :d].reshape(n, groups, -1) @ self.field.reshape(n, d * (d + 1), -1)
+        carried = sums[:, :, :d].reshape(n, groups, -1) @ self.field.reshape(n, d * (d + 1), p)
         total = 1.0 if weights is None else z[:, d].sum(2)[:, :, None]
         return sums[:, :, d:, d] + carried + total * self.divergence[:, None]
 
 
-def difference_step(theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def difference_step(theta: np.ndarray, scale: np.ndarray, fraction: float) -> np.ndarray:
     """Steps for differencing a gradient, given the distance over which each parameter changes a subject's density."""
-    return (theta + np.maximum(1e-4 * scale, 1e-10 * np.abs(theta))) - theta
+    return (theta + np.maximum(fraction * scale, 1e-11 * np.abs(theta))) - theta

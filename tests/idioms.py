@@ -53,7 +53,9 @@ def decay(amplitude, rate):
 
 
 def lognormal(name, start):
-    return pm.LogNormal(name, pt.log(pm.LogNormal(f"{name}_pop", np.log(start), 0.1)), pm.HalfNormal(f"omega_{name}", 1), dims="subject")
+    return pm.LogNormal(
+        name, pt.log(pm.LogNormal(f"{name}_pop", np.log(start), 0.1)), pm.HalfNormal(f"omega_{name}", 1), dims="subject"
+    )
 
 
 @idiom
@@ -70,7 +72,9 @@ def wide_subjects_last():
 @idiom
 def design_matrix():
     z = pm.Normal("z", 0, 1, dims="subject")
-    gaussian(np.c_[T * 0 + 1, T] @ pm.Normal("beta", 0, 1, shape=2) + pt.dot(np.eye(N)[I], z * pm.Exponential("omega", 1)))
+    gaussian(
+        np.c_[T * 0 + 1, T] @ pm.Normal("beta", 0, 1, shape=2) + pt.dot(np.eye(N)[I], z * pm.Exponential("omega", 1))
+    )
 
 
 @idiom
@@ -125,7 +129,9 @@ def precision_scalar():
 
 @idiom
 def group_means():
-    u = pm.Normal("u", pm.Normal("mu", 0, 5, shape=3)[GROUP], pm.HalfNormal("omega", 1, shape=2)[GROUP % 2], dims="subject")
+    u = pm.Normal(
+        "u", pm.Normal("mu", 0, 5, shape=3)[GROUP], pm.HalfNormal("omega", 1, shape=2)[GROUP % 2], dims="subject"
+    )
     gaussian(u[I] + slope() * T)
 
 
@@ -239,7 +245,9 @@ def negative_binomial():
 
 @idiom
 def zero_inflated():
-    pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), pt.exp(intercept()[I]), observed=COUNT * (np.arange(len(I)) % 5 > 0))
+    pm.ZeroInflatedPoisson(
+        "y", pm.Beta("psi", 2, 2), pt.exp(intercept()[I]), observed=COUNT * (np.arange(len(I)) % 5 > 0)
+    )
 
 
 @idiom
@@ -331,7 +339,9 @@ def beta_effects():
 
 @idiom
 def logit_normal_effects():
-    pm.Bernoulli("y", pm.LogitNormal("p", mu=pm.Flat("mu"), sigma=pm.HalfNormal("omega", 1), dims="subject")[I], observed=BINARY)
+    pm.Bernoulli(
+        "y", pm.LogitNormal("p", mu=pm.Flat("mu"), sigma=pm.HalfNormal("omega", 1), dims="subject")[I], observed=BINARY
+    )
 
 
 @idiom
@@ -361,12 +371,16 @@ def lag_time():
 
 @idiom
 def cumulative_sum():
-    gaussian(intercept()[:, None] + pt.cumsum(lognormal("step", 1)[:, None] * np.ones(ROWS), axis=1), LINEAR.reshape(N, ROWS))
+    gaussian(
+        intercept()[:, None] + pt.cumsum(lognormal("step", 1)[:, None] * np.ones(ROWS), axis=1), LINEAR.reshape(N, ROWS)
+    )
 
 
 @idiom
 def scan():
-    path, _ = pytensor.scan(lambda x, r: x * pt.exp(-1.1 * r), outputs_info=lognormal("a", 5), non_sequences=lognormal("r", 1), n_steps=ROWS)
+    path, _ = pytensor.scan(
+        lambda x, r: x * pt.exp(-1.1 * r), outputs_info=lognormal("a", 5), non_sequences=lognormal("r", 1), n_steps=ROWS
+    )
     pm.LogNormal("y", pt.log(path.T), pm.HalfNormal("sigma", 1), observed=DECAY.reshape(N, ROWS))
 
 

@@ -7,6 +7,7 @@ from pymc_saem.kernels.modes import conditional_gaussian, prior_gaussian
 from pymc_saem.marginal import points
 from pymc_saem.marginal.proposal import blocks
 from pymc_saem.shards import Shard
+from pymc_saem.transport import Transport
 
 _WARM_UP = 8
 
@@ -15,7 +16,9 @@ def settle(shard: Shard, theta: np.ndarray) -> tuple[np.ndarray]:
     """Move to the estimate. Returns the modes."""
     problem, step = shard.problem, theta - shard.theta
     if step.any():
-        shard.proposal, shard.law = (shard.transport.carry_law(step, law) for law in (shard.proposal, shard.law))
+        flow = shard.transport.flows(step)[0]
+        shard.proposal, shard.law = (shard.transport.carry_law(flow, law) for law in (shard.proposal, shard.law))
+        shard.transport = Transport(flow[0], shard.transport.field)
     shard.theta = theta
     shard.law, shard.peak = conditional_gaussian(problem, theta, shard.law, shard.linearised, tolerance=1e-7)
     return (shard.law.mean,)
@@ -70,12 +73,9 @@ def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.
         conditional[part] = np.take_along_axis(phi, held[:, None], axis=2)
 
         transport = shard.transport[part]
-        rates = (transport.field.reshape(m * d * (d + 1), -1) @ steps).reshape(m, d, d + 1, -1)
+        rates = (transport.field.reshape(m * d * (d + 1), len(steps)) @ steps).reshape(m, d, d + 1, -1)
         # A scale must stay positive, however far this θ is from the estimate.
-        stretch = np.clip(rates[:, range(d), range(d)], -5, 5)
-        growth = np.expm1(stretch)
-        rates *= np.where(np.abs(stretch) > 1e-9, growth / stretch, 1)[:, :, None]
-        rates[:, range(d), range(d)] = growth
+        rates[:, range(d), range(d)] = np.expm1(np.clip(rates[:, range(d), range(d)], -5, 5))
 
         def carry(x: np.ndarray) -> np.ndarray:
             return x + np.einsum("nijm,njm->nim", rates, transport.offsets(x))  # noqa: B023
@@ -89,7 +89,9 @@ def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.
         for lag in (1, 2):
             other = (np.arange(chains * draws) + lag * (total // 3 + 1)) % total
             candidate = carry(phi[:, :, other])
-            state = metropolis(rng, state, State(candidate, problem.value(thetas, candidate, part) - log_q[:, other])).state
+            state = metropolis(
+                rng, state, State(candidate, problem.value(thetas, candidate, part) - log_q[:, other])
+            ).state
         posterior[part] = state.phi
     return conditional, posterior
 

@@ -1,4 +1,4 @@
-"""Quasi-random points from a product of Student t laws with four degrees of freedom.
+"""Quasi-random points from a product of heavy-tailed laws.
 
 They come from a rank-1 lattice, shifted at random for each subject and replicate. The heavy tails make the weights
 vanish smoothly at the edges of the cube, and for such periodic integrands a lattice converges faster than Sobol points.
@@ -19,36 +19,42 @@ _GENERATOR = np.array([
 
 
 @cache
-def _tables(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lattice, ordered so that its first 2ᵏ points are one too; each cell's quantile; its log density."""
+def _tables(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The lattice, ordered so that its first 2ᵏ points are one too; and each cell's point, log density and weight.
+
+    The law is Tukey's lambda, whose quantile and density are both closed forms. It is like a Student t with four to
+    eight degrees of freedom, a quarter wider than the standard normal, and narrower where many dimensions would waste
+    its points. The weight is the one that a standard normal target would get.
+    """
     k = np.arange(_SIZE)
     order = sum(((k >> bit) & 1) << (MAX_LEVEL - 1 - bit) for bit in range(MAX_LEVEL))
     u = (k + 0.5) / _SIZE
-    root = np.sqrt(4 * u * (1 - u))
-    t = 2 * np.sign(u - 0.5) * np.sqrt(np.cos(np.arccos(root) / 3) / root - 1)
-    width = 1.0 if d <= 5 else 0.9  # in many dimensions a wide proposal wastes most of its points
-    log_density = np.log(3 / 8 / width) - 2.5 * np.log1p(t * t / 4)
-    return _GENERATOR[:d, None] * order % _SIZE, width * t, log_density
+    power, width = (-0.12, 0.72) if d <= 2 else (-0.04, 0.78 if d <= 5 else 0.55 + 1.1 / d)
+    point = width * (u**power - (1 - u) ** power) / power
+    stretch = width * (u ** (power - 1) + (1 - u) ** (power - 1))
+    normal = stretch * np.exp(-point * point / 2) / np.sqrt(2 * np.pi)
+    return _GENERATOR[:d, None] * order % _SIZE, point, -np.log(stretch), normal
 
 
-def random_shifts(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+def random_cells(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Independent points, or shifts of the lattice: (subjects, effects, draws)."""
     return rng.integers(0, _SIZE, shape)
 
 
-def from_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points, (subjects, effects, draws), and their log densities, (subjects, draws)."""
-    _, quantile, log_density = _tables(cells.shape[1])
-    return quantile.take(cells), log_density.take(cells).sum(1)
-
-
-def lattice(shifts: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points ``start:stop`` of each replicate, one replicate after another. ``shifts`` is (subjects, effects, replicates)."""
+def lattice(shifts: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The cells of points ``start:stop`` for each shift, one shift after another."""
     n, d, _ = shifts.shape
     cells = shifts[..., None] + _tables(d)[0][:, None, start:stop]
     cells &= _SIZE - 1
-    return from_cells(cells.reshape(n, d, -1))
+    return cells.reshape(n, d, -1)
 
 
-def log_density(u: np.ndarray) -> np.ndarray:
-    width = 1.0 if u.shape[1] <= 5 else 0.9
-    return (np.log(3 / 8 / width) - 2.5 * np.log1p(np.square(u / width) / 4)).sum(1)
+def locate(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points, (subjects, effects, draws), and their log densities, (subjects, draws)."""
+    _, point, log_density, _ = _tables(cells.shape[1])
+    return point.take(cells, mode="clip"), log_density.take(cells, mode="clip").sum(1)
+
+
+def normal_weights(cells: np.ndarray) -> np.ndarray:
+    """Their mean is one. A near-Gaussian target shares their error, so dividing by them removes most of it."""
+    return _tables(cells.shape[1])[3].take(cells, mode="clip").prod(1)

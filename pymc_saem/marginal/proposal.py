@@ -22,20 +22,30 @@ def first_level(d: int) -> int:
     return 4 if d == 1 else 5 if d <= 3 else 6
 
 
-def learn(shard: Shard, scale: np.ndarray) -> None:
-    """Start from the Gaussians at the modes. A subject whose moments prove far from them is sampled again."""
+def learn(shard: Shard, scale: np.ndarray, spanning: tuple[np.ndarray, Gaussian] | None = None) -> None:
+    """Start from the Gaussians at the modes. A subject whose moments prove far from them is sampled again.
+
+    ``spanning`` gives some subjects with several modes, and their proposals, which a small pilot would only spoil.
+    """
     n, d = shard.law.mean.shape
-    shard.proposal, shard.offset = shard.law, np.empty(n)
-    which, size = np.arange(n), 2 ** (first_level(d) + 1)
+    shard.several_modes, wide = spanning or (np.zeros(0, int), shard.law[:0])
+    shard.proposal = shard.law.updated(shard.several_modes, wide)
+    shard.offset = shard.peak + shard.proposal.log_volume
+    single = which = np.delete(np.arange(n), shard.several_modes)
+    size = 2 ** (first_level(d) + 1)
     for pilot in range(4):
         if len(which):
             which = which[fit_moments(shard, which, min(size * 4**pilot, 2048), 1.3 if pilot else 1.0)]
-    shard.transport = Transport.fit(shard.problem, shard.theta, scale, shard.proposal)
-    fit_transport(shard, np.arange(n), size)
+    shard.transport = Transport.still(shard.proposal.mean, len(scale))
+    if not shard.jumps:
+        field = Transport.fit(shard.problem, shard.theta, scale, shard.proposal).field
+        field[shard.several_modes] = 0
+        shard.transport = Transport(shard.proposal.mean, field)
+        fit_transport(shard, single, size)
 
 
 def _pilot(shard: Shard, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    return points.lattice(points.random_shifts(shard.rng, (n, shard.problem.n_effects, 1)), 0, size)
+    return points.locate(points.lattice(points.random_cells(shard.rng, (n, shard.problem.n_effects, 1)), 0, size))
 
 
 def _normalised(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,23 +57,30 @@ def _normalised(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def fit_moments(shard: Shard, which: np.ndarray, size: int, width: float) -> np.ndarray:
     """Move the proposal to the conditional mean and covariance. Returns whether each one moved far."""
     d, old, offset = shard.problem.n_effects, shard.proposal[which], shard.offset.copy()
-    mean, covariance, effective = np.empty((len(which), d)), np.empty((len(which), d, d)), np.empty(len(which))
+    # Moments under the target, and under a standard normal one, which are known and share most of the error.
+    means, seconds = np.empty((2, len(which), d)), np.empty((2, len(which), d, d))
+    effective = np.empty((2, len(which)))
     for part in blocks(np.arange(len(which)), size * d):
         u, log_q = _pilot(shard, len(part), size)
         u *= width
-        weight, top = _normalised(shard.problem.value(shard.theta, old[part].place(u), which[part]) - log_q)
-        weighted = u * weight[:, None]
-        offset[which[part]], effective[part] = top, 1 / np.square(weight).sum(1)
-        mean[part], covariance[part] = weighted.sum(2), weighted @ u.transpose(0, 2, 1)
+        targets = shard.problem.value(shard.theta, old[part].place(u), which[part]), -np.einsum("nim,nim->nm", u, u) / 2
+        for k in (1, 0):
+            weight, offset[which[part]] = _normalised(targets[k] - log_q)
+            weighted = u * weight[:, None]
+            effective[k, part] = 1 / np.einsum("nm,nm->n", weight, weight)
+            means[k, part], seconds[k, part] = weighted.sum(2), weighted @ u.transpose(0, 2, 1)
     offset[which] += old.log_volume
     # With few effective points, keep part of the last covariance.
-    trust = (effective / (effective + d))[:, None, None]
-    covariance = trust * (covariance - mean[:, :, None] * mean[:, None]) + (1 - trust) * np.eye(d)
+    trust = (effective / (effective + d))[:, :, None, None]
+    covariances = trust * (seconds - means[..., None] * means[:, :, None]) + (1 - trust) * np.eye(d)
+    error = Gaussian.from_covariance(means[1], covariances[1])
+    mean = error.whiten(means[0][:, :, None])[:, :, 0]
+    covariance = error.inverse @ covariances[0] @ error.inverse.transpose(0, 2, 1)
     white = Gaussian.from_covariance(mean, covariance)
     new = Gaussian(old.place(mean[:, :, None])[:, :, 0], old.root @ white.root, white.inverse @ old.inverse)
     shard.proposal, shard.offset = shard.proposal.updated(which, new), offset
     change = np.square(covariance - np.eye(d)).sum((1, 2)) / 2 + np.square(mean).sum(1)
-    return (change > 0.15 + d * d / size) | (effective < 0.4 * size * (0.9 / width) ** d)
+    return (change > 0.15 + d * d / size) | (effective[0] < 0.4 * effective[1])
 
 
 def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
@@ -72,6 +89,8 @@ def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
     The stencil's field is exact for a Gaussian, but can do harm at a wall, such as censoring or a run of zeros makes.
     """
     problem, d, p = shard.problem, shard.problem.n_effects, len(shard.theta)
+    if shard.jumps or not p:
+        return
     # The corrections allowed, in standard coordinates: shifts, stretches and, with few effects, shears.
     rows, columns = np.nonzero(np.triu(np.ones((d, d + 1))) if d <= 6 else np.hstack([np.eye(d), np.ones((d, 1))]))
     field = shard.transport.field.copy()
@@ -94,8 +113,11 @@ def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
         ridge = len(rows) * np.square(weight).sum(2) + 1e-10 * np.einsum("nii->n", gram)[:, None]
         gram += ridge[:, :, None] * np.eye(len(rows))
         bad = ~np.isfinite(gram.sum((1, 2)) + right.sum((1, 2)))
-        gram[bad], right[bad] = np.eye(len(rows)), 0
+        gram[bad], right[bad], ridge[bad] = np.eye(len(rows)), 0, 0
         change = np.zeros((n, d, d + 1, p))
-        change[:, rows, columns] = -np.linalg.solve(gram, right)
+        # A second pass takes the ridge's shrinkage back where the fit is close, as it must be near a bound.
+        inverse = np.linalg.inv(gram)
+        first = inverse @ right
+        change[:, rows, columns] = -first - inverse @ (ridge[:, :, None] * first)
         field[part] += Transport.unwhitened(change, law, transport.centre)
     shard.transport = Transport(shard.transport.centre, field)

@@ -7,18 +7,37 @@ import numpy as np
 
 from pymc_saem.marginal import sampling
 from pymc_saem.marginal.covariance import ESTIMATED, Information
+from pymc_saem.marginal.proposal import first_level
+from pymc_saem.marginal.roughness import along_parameters
 from pymc_saem.problem import Problem
 from pymc_saem.saem.newton import Metric
 from pymc_saem.shards import Shards
 
 _ROUNDS = 30
-_ESTIMATE_ERROR = 0.01  # the aims for Monte Carlo error: in standard errors,
-_INFORMATION_ERROR = 0.008  # and as a fraction of a standard error
+_AT_BOUND = 0.01  # an sd whose logarithm has this information is 0.07 standard errors from zero
 
 
-def likelihood_error(n_subjects: int) -> float:
-    """The aim for the log-likelihood. In large studies it grows, so that the work stays in proportion to the data."""
-    return 0.02 * np.sqrt(max(1, n_subjects / 500))
+@dataclass(frozen=True)
+class Aims:
+    """The Monte Carlo errors to reach.
+
+    In a small study a few subjects make the error, so its tails are heavy and its estimate rough: aim low, which is
+    cheap there. In a very large one the log-likelihood's aim grows, to keep the work in proportion to the data.
+    """
+
+    likelihood: float
+    estimate: float  # in standard errors
+    std_error: float  # as a fraction of it
+    level: int  # of the first, coarse pass
+
+    @classmethod
+    def of(cls, problem: Problem, precision: float) -> "Aims":
+        n = problem.n_subjects
+        ease = precision * float(np.clip(n / 50, 1, 20)) ** (1 / 3)
+        likelihood = min(0.014 * ease, 0.028 * precision) * np.sqrt(max(1, n / 1000))
+        affordable = int(np.log2(3e5 / (n * (problem.cost or 1e4) * precision**2)))
+        least = first_level(problem.n_effects)
+        return cls(likelihood, 0.007 * ease, 0.005 * ease, int(np.clip(affordable, least, least + 2)))
 
 
 @dataclass(frozen=True)
@@ -34,6 +53,7 @@ class Marginal:
     rounds: int
     poor_weights: bool  # true if the Monte Carlo error is far above its aim
     settled: bool  # false if the refinement gave up
+    jumps: bool  # true if the density jumps with θ
 
 
 def refine(
@@ -48,78 +68,91 @@ def refine(
 ) -> Marginal:
     """Find the optimum near θ, given a rough curvature. Without ``move``, describe θ itself."""
     bounded, n, p = problem.bounded, problem.n_subjects, len(theta)
-    high = np.where(bounded, 1.0, np.inf)
+    aims, high = Aims.of(problem, precision), np.where(bounded, 1.0, np.inf)
     metric, moving = Metric.of(curvature, bounded, scale), np.ones(p, bool)
     last: tuple[np.ndarray, float] | None = None
     for round_ in range(1, _ROUNDS + 1):
-        shards.map(sampling.adapt, theta, scale, round_ == 1)
-        prior_slope, prior_curvature = problem.prior_terms(theta, scale)
-        prior = problem.log_prior(theta[:, None])[0]
+        [kinks] = shards.total(sampling.adapt, theta, scale, round_ == 1, aims.level)
         sums, noise, outer = shards.total(sampling.totals)
-        floor = sums[0] + prior - 4 * np.sqrt(noise[0, 0]) - 0.05
-        if last is not None and round_ < _ROUNDS and not sums[0] + prior + 4 * np.sqrt(noise[0, 0]) > last[1]:
+        height, margin = sums[0] + problem.log_prior(theta[:, None])[0], 4 * np.sqrt(noise[0, 0]) + 0.03
+        if last is not None and round_ < _ROUNDS and not height + margin > last[1]:
             theta = last[0] + (theta - last[0]) / 4
             continue
-        last = theta, floor
+        last = theta, height - margin
+        prior_slope, prior_curvature = problem.prior_terms(theta, scale)
         precise = not move or round_ > 3 or metric.length(metric.step(sums[1:] + prior_slope, -high, high)) < 1
         if precise:
             units = np.zeros((1 + p, 1 + p))
-            units[0, 0] = 1 / likelihood_error(n)
-            units[1:, 1:] = metric.root @ metric.root.T / metric.sd * moving / _ESTIMATE_ERROR
-            shards.map(sampling.add_points, units / precision, n)
+            units[0, 0] = 1 / aims.likelihood
+            units[1:, 1:] = metric.root @ metric.root.T / metric.sd * moving / aims.estimate
+            shards.map(sampling.add_points, units, n)
             sums, noise, outer = shards.total(sampling.totals)
         score = sums[1:] + prior_slope
         # The information is taken where the step is expected to end, which usually spares a second round.
         guess = metric.step(score, -high, high) * moving * move
-        guess *= metric.length(guess) < 0.3 and np.all(np.abs(guess[bounded]) < 0.1)
-        found = _information(shards, problem, theta + guess, metric, prior_curvature, outer, score, precision if precise else np.inf)
+        guess *= metric.length(guess) < 0.4 and np.all(np.abs(guess[bounded]) < 0.15)
+        more_kinks, jumps = shards.total(along_parameters, _steps(problem, metric, 0.5)) if p else (False, False)
+        aim = aims.std_error if precise else np.inf
+        matrix, errors = _information(shards, problem, theta + guess, metric, aim, kinks or more_kinks)
+        found = Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, bounded, n)
         metric, moving = Metric.of(found.matrix, bounded, scale), found.status == ESTIMATED
-        step = found.step(score, high)
-        if not np.isfinite(step.sum() + sums[0]):
-            step, distance = np.zeros(p), np.inf
-            break
-        distance = metric.length(step)
-        observe(theta + step * move)
-        error = found.errors(noise[1:, 1:])
-        close = distance < 0.25 + 2 * error * np.sqrt(p) and metric.length(step - guess) < 0.1 + 2 * error * np.sqrt(p)
-        if move and precise and close and np.all(np.abs(step[bounded]) < 0.15) and found.definite:
+        step, error = found.step(score, high), found.errors(noise[1:, 1:])
+        distance = float(np.sqrt(np.abs(score @ found.covariance @ score)))
+        blur = error * np.sqrt(p)
+        close = distance < 0.35 + 2 * blur and metric.length((step - guess) * moving) < 0.07 * precision + blur
+        settled = not move or (precise and close and bool(np.all(np.abs(step[bounded]) < 0.2)) and found.definite)
+        if move and settled:
             distance = 0.0
             break
-        if not move or round_ == _ROUNDS:
+        if not move or round_ == _ROUNDS or not np.isfinite(distance + height):
             step = np.zeros(p)
             break
-        theta = theta + step * min(1, (3 + np.sqrt(n) / 3) / max(distance, 1e-12))
-    values, sizes = shards.joined(sampling.by_subject)
-    bend = step @ (found.matrix - prior_curvature) @ step / 2 if step.any() else 0.0
-    shares = values[:, 0] + values[:, 1:] @ step - bend / n
-    mcse, error = float(np.sqrt(noise[0, 0])), found.errors(noise[1:, 1:])
-    poor = not (mcse < 5 * precision * likelihood_error(n) and error < 10 * precision * _ESTIMATE_ERROR)
+        theta = theta + step * min(1, (3 + np.sqrt(n)) / max(distance, 1e-12))
+        observe(theta)
+    if np.any(bounded & moving & (np.abs(found.matrix.diagonal()) < _AT_BOUND)):
+        found = Information.of(found.matrix, errors, outer + prior_curvature, score, bounded, n, _AT_BOUND)
+    values, shares = shards.joined(sampling.by_subject)
+    bend = step @ matrix @ step / 2 if step.any() else 0.0
+    mcse = float(np.sqrt(noise[0, 0]))
     return Marginal(
-        theta + step, shares, mcse, values[:, 1:], sizes, found, distance, error, round_, poor, not move or distance == 0
+        theta=theta + step,
+        log_likelihoods=values[:, 0] + values[:, 1:] @ step - bend / n,
+        mcse=mcse,
+        scores=values[:, 1:],
+        effective_shares=shares,
+        information=found,
+        distance=distance,
+        estimate_error=error,
+        rounds=round_,
+        poor_weights=not (mcse < max(0.15, 5 * aims.likelihood) and error < max(0.1, 5 * aims.estimate)),
+        settled=settled,
+        jumps=bool(jumps),
     )
 
 
+def _steps(problem: Problem, metric: Metric, length: float) -> np.ndarray:
+    """Independent directions, ``length`` standard errors long unless that would take a parameter far."""
+    reach = np.abs(metric.root) / np.where(problem.bounded, 0.4, 30 * metric.unit)[:, None]
+    return length * metric.root / np.maximum(reach.max(0), 1)
+
+
 def _information(
-    shards: Shards,
-    problem: Problem,
-    theta: np.ndarray,
-    metric: Metric,
-    prior_curvature: np.ndarray,
-    outer: np.ndarray,
-    score: np.ndarray,
-    precision: float,
-) -> Information:
+    shards: Shards, problem: Problem, theta: np.ndarray, metric: Metric, aim: float, kinks: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The observed information, and replicates of its Monte Carlo error."""
     if not len(theta):
-        return Information.of(prior_curvature, np.zeros((1, 0, 0)), outer, score, problem.bounded)
+        return np.zeros((0, 0)), np.zeros((1, 0, 0))
     # Along independent directions, the error of differencing does not grow with the parameters' correlation.
-    steps = metric.root * 0.01
-    reach = np.abs(steps) / np.where(problem.bounded, 0.004, 0.3 * metric.unit)[:, None]
-    steps /= np.maximum(reach.max(0), 1)
+    # Only a long step crosses a kink often enough to measure it, and that step must be central.
+    lengths = (0.25, -0.25) if kinks else (0.003,)
     # A variance's error is c'Ec, where c is its column of the covariance and E the error of the information.
     columns = metric.root @ metric.root.T / metric.sd
-    units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(theta)) / 2
-    units *= ~(problem.bounded & (metric.sd > 10)) / (precision * _INFORMATION_ERROR)
-    fall, errors = shards.total(sampling.information, theta, steps, units, problem.n_subjects)
-    matrix, errors = (np.linalg.solve(steps.T, x) for x in (fall, errors))
-    matrix, errors = ((x + np.swapaxes(x, -1, -2)) / 2 for x in (matrix, errors))
-    return Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, problem.bounded)
+    found = []
+    for steps in (_steps(problem, metric, length) for length in lengths):
+        units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(theta)) / 2
+        units *= ~(problem.bounded & (metric.sd > 10)) / (aim * len(lengths))
+        fall, errors = shards.total(sampling.information, theta, steps, units, problem.n_subjects)
+        found.append(np.linalg.solve(steps.T, np.concatenate([fall[None], errors])))
+    matrices = np.mean(found, axis=0)
+    matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
+    return matrices[0], matrices[1:]

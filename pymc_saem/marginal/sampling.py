@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.marginal import points
+from pymc_saem.marginal import other_modes, points
 from pymc_saem.marginal.proposal import BLOCK, blocks, first_level, fit_moments, fit_transport, learn
+from pymc_saem.marginal.roughness import along_effects
 from pymc_saem.saem.simulation import find_modes, move_to
 from pymc_saem.shards import Shard
+from pymc_saem.transport import Transport
 
 REPLICATES = 4
 
@@ -20,6 +22,7 @@ class Integrals:
     offset: np.ndarray  # (subjects,): weights are relative to exp(offset)
     level: np.ndarray
     weight: np.ndarray  # (subjects, replicates)
+    normal: np.ndarray  # the same sums for a standard normal target
     square: np.ndarray  # (subjects,)
     score: np.ndarray  # (subjects, replicates, parameters)
 
@@ -30,7 +33,8 @@ class Integrals:
         """
         weight, score = self.weight.sum(1, keepdims=True), self.score.sum(1, keepdims=True)
         weights = np.concatenate([weight, np.maximum(weight - self.weight, 1e-3 * weight)], axis=1)[:, :, None]
-        counts = np.append(REPLICATES, np.full(REPLICATES, REPLICATES - 1))[:, None] * 2.0 ** self.level[:, None, None]
+        normal = self.normal.sum(1, keepdims=True)
+        counts = np.concatenate([normal, normal - self.normal], axis=1)[:, :, None]
         scores = np.concatenate([score, score - self.score], axis=1)
         values = np.concatenate([np.log(weights / counts) + self.offset[:, None, None], scores / weights], axis=2)
         mean = values[:, 1:].mean(1)
@@ -42,19 +46,26 @@ class Integrals:
         return self.weight.sum(1) ** 2 / self.square
 
 
-def adapt(shard: Shard, theta: np.ndarray, scale: np.ndarray, restart: bool) -> None:
-    """Move to θ, fit the proposals, and integrate with the fewest points."""
+def adapt(shard: Shard, theta: np.ndarray, scale: np.ndarray, first: bool, level: int) -> tuple[int]:
+    """Move to θ, fit the proposals, and integrate with 2 ** level points a replicate. Returns whether it is rough."""
     move_to(shard, theta)
-    find_modes(shard, restart)
-    learn(shard, scale)
-    _integrate(shard, np.full(shard.problem.n_subjects, first_level(shard.problem.n_effects)))
+    find_modes(shard, first)
+    spanning = other_modes.search(shard) if first or len(shard.several_modes) else None
+    learn(shard, scale, spanning)
+    kinks, jumps = along_effects(shard, shard.proposal)
+    if jumps and not shard.jumps:
+        shard.jumps, shard.transport = True, Transport.still(shard.proposal.mean, len(theta))
+    levels = np.full(shard.problem.n_subjects, level + 2 * kinks)
+    levels[shard.several_modes] = min(level + 2 + shard.problem.n_effects, 11)
+    _integrate(shard, levels)
+    return (int(kinks),)
 
 
 def _integrate(shard: Shard, level: np.ndarray) -> None:
     """Start the sums again, with new points."""
     n, d = shard.law.mean.shape
-    sums = np.zeros((n, REPLICATES)), np.zeros(n), np.zeros((n, REPLICATES, len(shard.theta)))
-    shard.integrals = Integrals(points.random_shifts(shard.rng, (n, d, REPLICATES)), shard.offset.copy(), level, *sums)
+    sums = *np.zeros((2, n, REPLICATES)), np.zeros(n), np.zeros((n, REPLICATES, len(shard.theta)))
+    shard.integrals = Integrals(points.random_cells(shard.rng, (n, d, REPLICATES)), shard.offset.copy(), level, *sums)
     for each in np.unique(level):
         _accumulate(shard, np.flatnonzero(level == each), 0, 2**each)
 
@@ -63,7 +74,8 @@ def _relearn(shard: Shard, which: np.ndarray, level: np.ndarray) -> None:
     """Subjects that need many points can afford a larger pilot, which sees further into their tails."""
     sizes = 2 ** np.minimum(level[which] // 2 * 2, 12)
     for size in np.unique(sizes):
-        fit_moments(shard, which[sizes == size], 2 * size, 1.3)
+        if len(single := np.setdiff1d(which[sizes == size], shard.several_modes)):
+            fit_moments(shard, single, 2 * size, 1.3)
         fit_transport(shard, which[sizes == size], size)
 
 
@@ -75,14 +87,17 @@ def _accumulate(shard: Shard, which: np.ndarray, start: int, stop: int) -> None:
         last = min(first + most, stop)
         for part in blocks(which, (last - first) * width):
             law = shard.proposal[part]
-            u, log_q = points.lattice(sums.shifts[part], first, last)
+            cells = points.lattice(sums.shifts[part], first, last)
+            u, log_q = points.locate(cells)
+            sums.normal[part] += points.normal_weights(cells).reshape(len(part), REPLICATES, -1).sum(2)
             phi = law.place(u)
             out = problem.evaluate("gradient", shard.theta, phi, part)
             log_q += (sums.offset[part] - law.log_volume)[:, None]
             weight = np.exp(np.minimum(out[:, 0] - log_q, 300))
             sums.weight[part] += weight.reshape(len(part), REPLICATES, -1).sum(2)
             sums.square[part] += np.einsum("nm,nm->n", weight, weight)
-            sums.score[part] += shard.transport[part].scores(out, phi, REPLICATES, weight)
+            transport = shard.transport[part]
+            sums.score[part] += transport.scores(out, transport.offsets(phi), REPLICATES, weight)
 
 
 def add_points(shard: Shard, units: np.ndarray, n_subjects: int) -> None:
@@ -101,7 +116,7 @@ def add_points(shard: Shard, units: np.ndarray, n_subjects: int) -> None:
     while len(chosen := _neediest(variance, level, allowed)) and (level - first.level).max() < 5:
         level[chosen] += 1
         variance[chosen] /= {1: 16, 2: 6, 3: 3.5}.get(shard.problem.n_effects, 2.5)
-    _relearn(shard, np.flatnonzero(level > first.level + 2), level)
+    _relearn(shard, np.flatnonzero(level > np.maximum(first.level, first_level(shard.problem.n_effects) + 3)), level)
     # Keeping the points that chose the levels would bias every subject in one direction.
     _integrate(shard, level.copy())
     sums = shard.integrals
@@ -114,7 +129,7 @@ def add_points(shard: Shard, units: np.ndarray, n_subjects: int) -> None:
         if len(again := chosen[(sums.level[chosen] > level[chosen] + 1) & (sums.level[chosen] > 8)]):
             _relearn(shard, again, sums.level)
             level[again], sums.offset[again] = sums.level[again], shard.offset[again]
-            sums.weight[again] = sums.square[again] = sums.score[again] = variance[again] = 0
+            sums.weight[again] = sums.normal[again] = sums.square[again] = sums.score[again] = variance[again] = 0
             for each in np.unique(level[again]):
                 _accumulate(shard, again[level[again] == each], 0, 2**each)
         variance[chosen] = np.maximum(_variances(sums, units)[chosen], variance[chosen] / 8)
@@ -157,7 +172,8 @@ def information(
     ``units`` maps its errors to errors that should each have a variance of at most one.
     """
     problem, sums, (n, d), p = shard.problem, shard.integrals, shard.law.mean.shape, len(theta)
-    law = shard.transport.carry_law(theta - shard.theta, shard.proposal)
+    flow = shard.transport.flows(theta - shard.theta)[0]
+    law, carried = shard.transport.carry_law(flow, shard.proposal), Transport(flow[0], shard.transport.field)
     steps = np.hstack([np.zeros((p, 1)), steps])
     weight, score = np.zeros((n, p + 1, REPLICATES, 1)), np.zeros((n, p + 1, REPLICATES, p))
     width = REPLICATES * (p + 1) * (1 + d + p)
@@ -166,15 +182,15 @@ def information(
         size = min(stop - start, 2 ** max(3, int(np.log2(BLOCK / width))))
         thetas = np.repeat(theta[:, None] + steps, REPLICATES * size, axis=1)
         for part in blocks(which, size * width):
-            transport, here = shard.transport[part], law[part]
+            transport, here = carried[part], law[part]
             for first in range(start, stop, size):
-                u, log_q = points.lattice(sums.shifts[part], first, first + size)
-                phi = transport.nudged(here.place(u), steps)
+                u, log_q = points.locate(points.lattice(sums.shifts[part], first, first + size))
+                phi, offsets = transport.nudged(here.place(u), steps)
                 out = problem.evaluate("gradient", thetas, phi, part)
                 log_q += (sums.offset[part] - here.log_volume)[:, None]
                 w = np.exp(np.minimum(out[:, 0].reshape(len(part), p + 1, -1) - log_q[:, None], 300))
                 weight[part] += w.reshape(len(part), p + 1, REPLICATES, 1, -1).sum(4)
-                each = transport.scores(out, phi, (p + 1) * REPLICATES, w.reshape(len(part), -1))
+                each = transport.scores(out, offsets, (p + 1) * REPLICATES, w.reshape(len(part), -1))
                 score[part] += each.reshape(len(part), p + 1, REPLICATES, p)
 
     # Errors average out over subjects, so a large study needs fewer points for each.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -17,6 +18,7 @@ from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
 
 _BATCH = 1_000_000  # values of one parameter held at once
+_FOUND: WeakKeyDictionary[Reading, list[Any]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Rows:
 
 class NormalRows:
     """Rows whose values, or their logarithms, are normal. Results are (rows, batch), for inputs as `Evaluation`'s."""
+
+    discrete = False
 
     def __init__(self, tape: Tape, where: Rows, mean: Tensor, sd: Tensor, logged: bool) -> None:
         self.where, self.logged = where, logged
@@ -128,8 +132,11 @@ def _law_inputs(law: Variable, model: Any) -> list[Variable]:
 
 def censored_rows(reading: Reading) -> list[NormalRows | OtherRows]:
     """Of each `pymc.Censored` variable whose limits are data, and of the intervals of `pymc_saem.pk.error_model`."""
-    found = (_of_censored(reading, rv) or _of_intervals(reading, rv) for rv in reading.roles.observed)
-    return [rows for rows in found if rows]
+    if reading not in _FOUND:
+        with np.errstate(all="ignore"):
+            found = [_of_censored(reading, rv) or _of_intervals(reading, rv) for rv in reading.roles.observed]
+        _FOUND[reading] = [rows for rows in found if rows]
+    return _FOUND[reading]
 
 
 def _of_censored(reading: Reading, rv: Variable) -> NormalRows | OtherRows | None:

@@ -13,7 +13,8 @@ import numpy as np
 from pymc_saem.model.densities import Term
 from pymc_saem.model.series import SHARED, UNUSED, series_subjects
 from pymc_saem.model.subjects import Subjects, ranks
-from pymc_saem.model.tape import Block, Tape
+from pymc_saem.model.tape import Block, Tape, ragged_range
+from pymc_saem.scalar.functions import FUNCTIONS
 from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
 from pymc_saem.scalar.program import Program, RowTerm, Table
 
@@ -55,6 +56,7 @@ def lower(
         for block, subject in series_subjects(tape, terms).items():
             lowering.add_run(block, subject)
         pending = [pair for pair in reversed(terms) if len(pair[1])]
+        pending = _merge_terms(pending) if len(pending) > _MAX_TABLES // 2 else pending
         while pending:
             term, subject = pending.pop()
             order = np.argsort(subject, kind="stable")
@@ -68,6 +70,50 @@ def lower(
     declared = [g.phi(slot) for slot in range(subjects.n_effects)]
     columns = _matrix([np.where(known, x, x[known.argmax()]) for x, known in lowering.subject_columns], subjects.count)
     return Program(g, len(tape.start("theta")), prior, lowering.terms, declared, columns, lowering.tables)
+
+
+def _merge_terms(terms: list[tuple[Term, np.ndarray]]) -> list[tuple[Term, np.ndarray]]:
+    """A Python loop may have made a term for each subject. Those of one kind become one table."""
+    merged = []
+    for gaussian in (True, False):
+        if alike := [(term, subject) for term, subject in terms if (term.mean is not None) == gaussian]:
+            fields = ("ids", "rows", "mean", "sd")[: 4 if gaussian else 2]
+            arrays = (np.concatenate([getattr(term, field) for term, _ in alike]) for field in fields)
+            merged.append((Term("", *arrays), np.concatenate([subject for _, subject in alike])))
+    return merged
+
+
+Group = tuple[Block, np.ndarray, np.ndarray]  # a block, positions in it, and positions among the elements asked for
+
+
+def _merge_alike(groups: list[Group]) -> list[Group]:
+    """One block for each operation, where a Python loop has made one for each subject."""
+    by_op: dict[Any, list[Group]] = {}
+    for group in groups:
+        op = group[0].op
+        by_op.setdefault(op if op in FUNCTIONS or op in ("data", "sum") else group[0], []).append(group)
+    merged = []
+    for alike in by_op.values():
+        if len(alike) == 1:
+            merged += alike
+            continue
+        first, parts = alike[0][0], np.concatenate([part for _, _, part in alike])
+        detail: Any = None
+        if first.op == "sum":
+            counts = [np.diff(block.detail)[local] for block, local, _ in alike]
+            detail = np.concatenate([[0], *counts]).cumsum()
+            picks = [ragged_range(block.detail[local], n) for (block, local, _), n in zip(alike, counts, strict=True)]
+        else:
+            picks = [local for _, local, _ in alike]
+        if first.op == "data":
+            detail = np.concatenate([block.detail[local] for block, local, _ in alike])
+        args = tuple(
+            np.concatenate([block.args[k][pick] for (block, _, _), pick in zip(alike, picks, strict=True)])
+            for k in range(len(first.args))
+        )
+        order = np.argsort(parts)
+        merged.append((Block(first.op, 0, len(parts), args, detail, 0), order, parts[order]))
+    return merged
 
 
 def _matrix(columns: list[np.ndarray], length: int) -> np.ndarray:
@@ -174,11 +220,18 @@ class Lowering:
         sources = list(self.tape.sources(ids))
         if len(sources) == 1:
             return self._element(sources[0][0], ids - sources[0][0].start, place)
-        costly = sum(bool(block.args) for block, _ in sources)
-        if place is self._whole and costly > 1 and len(sources) <= self._may_split:
-            raise _Mixed([part for _, part in sources])
-        nodes = [self._element(block, ids[part] - block.start, place[part]) for block, part in sources]
-        return self._select(place, [part for _, part in sources], nodes)
+        groups = [(block, ids[part] - block.start, part) for block, part in sources]
+        groups = _merge_alike(groups) if len(groups) > 4 else groups
+        if len(groups) == 1:
+            return self._element(*groups[0][:2], place)
+        if (
+            place is self._whole
+            and 1 < sum(bool(block.args) for block, _, _ in groups)
+            and len(groups) <= self._may_split
+        ):
+            raise _Mixed([part for _, _, part in groups])
+        nodes = [self._element(block, local, place[part]) for block, local, part in groups]
+        return self._select(place, [part for _, _, part in groups], nodes)
 
     def _select(self, place: _Place, parts: Sequence[Any], nodes: Sequence[Node]) -> Node:
         if len(parts) == 1:

@@ -81,7 +81,9 @@ def find_subjects(
         slot[effect.span] = width + rank
         sizes[effect.name] = int(rank.max(initial=-1)) + 1
         width += sizes[effect.name]
-    _refuse_if_tied(count, width, sizes)
+    # A model built on one new subject has nothing to separate.
+    if width > MAX_EFFECTS or any(effect.shape and 1 not in effect.shape for effect in effects):
+        _refuse_if_tied(count, width, sizes)
     rows = [_fill(np.where(owner < 0, -1, subject_of[owner]), count) for owner in owners]
     return Subjects(count, width, subject, slot, axis), rows
 

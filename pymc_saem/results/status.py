@@ -37,6 +37,11 @@ def describe(
             f"Interrupted after {estimate.run.phases.iterations} iterations: the estimates are the last ones reached, "
             "with no standard errors or likelihood. Pass this result as initvals to go on."
         )
+    elif fault == "jumps":
+        faults.append(
+            "The density jumps as a population parameter moves, as with a change point or a bolus after a lag, so its "
+            "slope misleads the fit. Give that parameter a random effect, smooth the jump, or fix it at several values."
+        )
     elif fault == "weights":
         worst = reading.subject_axis[1][np.argsort(found.effective_shares)[:3]]
         faults.append(

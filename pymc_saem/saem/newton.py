@@ -21,20 +21,22 @@ def expectation(
     """Simulate. Returns the kernels' counts, the score of each group of chains, and perhaps the curvature."""
     counts = simulate(shard, theta, plan)
     problem, phi, p = shard.problem, shard.chains.phi, len(theta)
-    if transport == "stencil":
+    if transport == "stencil" and not shard.jumps:
         shard.transport = Transport.fit(problem, theta, scale, shard.law)
-    elif transport == "learnt":
+    elif transport == "learnt" and not shard.jumps:
         learn(shard, scale)
     chains = phi.shape[2]
     groups = next(g for g in (4, 3, 2, 1) if chains % g == 0)
-    scores = shard.transport.scores(problem.evaluate("gradient", theta, phi), phi, groups).sum(0)
+    scores = shard.transport.scores(problem.evaluate("gradient", theta, phi), shard.transport.offsets(phi), groups).sum(
+        0
+    )
     if not curvature:
         return counts, scores, np.zeros((p, p))
-    step, few = difference_step(theta, scale), -(-chains // 4)
+    step, few = difference_step(theta, scale, 1e-5), -(-chains // 4)
     steps = step[:, None] * np.eye(p, p + 1, 1)
-    moved = shard.transport.nudged(phi[:, :, :few], steps)
+    moved, offsets = shard.transport.nudged(phi[:, :, :few], steps)
     out = problem.evaluate("gradient", np.repeat(theta[:, None] + steps, few, axis=1), moved)
-    nudged = shard.transport.scores(out, moved, p + 1).sum(0)
+    nudged = shard.transport.scores(out, offsets, p + 1).sum(0)
     bend = (nudged[0] - nudged[1:]) / step[:, None]
     return counts, scores, (bend + bend.T) / 2
 
@@ -47,7 +49,7 @@ def gains(shard: Shard, step: np.ndarray) -> tuple[np.ndarray]:
     moved = np.concatenate([transport.carry(flow, phi[:, :, :few]) for flow in flows], axis=2)
     value = shard.problem.value(np.repeat(shard.theta[:, None] + step[:, None] * _LENGTHS, few, axis=1), moved)
     rise = value.reshape(len(phi), len(_LENGTHS), few) - log_density[:, None, :few]
-    jacobian = np.log(flows[0].diagonal(axis1=1, axis2=2)).sum() * _LENGTHS
+    jacobian = np.log(flows[0][1].diagonal(axis1=1, axis2=2)).sum() * _LENGTHS
     return (np.where(np.isfinite(log_density[:, None, :few]), rise, 0).sum((0, 2)) / few + jacobian,)
 
 
@@ -72,7 +74,7 @@ class Metric:
     vectors: np.ndarray
 
     @classmethod
-    def of(cls, curvature: np.ndarray, bounded: np.ndarray, scale: np.ndarray, floor: float = 1e-7) -> "Metric":
+    def of(cls, curvature: np.ndarray, bounded: np.ndarray, scale: np.ndarray, floor: float = 1e-9) -> "Metric":
         curvature = np.where(np.isfinite(curvature), curvature, 0)
         unit = 1 / np.sqrt(np.maximum(np.abs(curvature.diagonal()), np.where(bounded, NEGLIGIBLE, 1e-8 / scale**2)))
         scaled = curvature * unit * unit[:, None]

@@ -11,6 +11,7 @@ from pymc_saem.kernels.independent import independent
 from pymc_saem.kernels.metropolis import Move, State
 from pymc_saem.kernels.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.kernels.random_walk import adapt, block_walk, component_walk
+from pymc_saem.marginal.roughness import along_effects
 from pymc_saem.saem.schedule import KERNELS, REFERENCE_KERNELS
 from pymc_saem.shards import Shard
 from pymc_saem.transport import Transport
@@ -59,6 +60,7 @@ def start_chains(shard: Shard, chains: int, linearised: bool, at_modes: bool) ->
         ratio = shard.law.sd / shard.prior.sd
         shard.walk_scale = np.hstack([ratio, ratio.min(1, keepdims=True)])
     shard.chains = State(phi, problem.value(theta, phi))
+    shard.jumps = at_modes and along_effects(shard, shard.law)[1]
     probe = shard.law.place(0.5 * shard.rng.standard_normal((n, d, 4)))
     out = problem.evaluate("gradient", theta, probe)
     score = np.where(np.isfinite(out[:, :1] + out[:, 1 + d :]), out[:, 1 + d :], 0)
@@ -71,7 +73,8 @@ def move_to(shard: Shard, theta: np.ndarray) -> None:
     if not step.any():
         return
     old = np.concatenate([shard.chains.phi, shard.law.mean[:, :, None]], axis=2)
-    new = transport.carry(transport.flows(step)[0], old)
+    flow = transport.flows(step)[0]
+    new, shard.transport = transport.carry(flow, old), Transport(flow[0], transport.field)
     log_density = problem.value(theta, new[:, :, :-1])
     if not np.isfinite(log_density.sum()):
         lost = ~np.isfinite(log_density).all(1)

@@ -1,6 +1,7 @@
 """A subject's log density with its data, and the kernels derived from it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,22 @@ class Program:
         for recurrence, level in (run.key for run in self._runs()):
             work += len(self.tables[level - ROW].columns) * recurrence.cost
         return work / len(self.subject_columns)
+
+    @property
+    def structure(self) -> tuple[Any, ...] | None:
+        """Equal for programs with the same kernels, whatever their data. None if that cannot be told cheaply."""
+        roots = [
+            self.prior,
+            *self.declared,
+            *(x for term in self.terms for x in (term.log_density, *(term.gaussian or ()))),
+        ]
+        nodes = ancestors(roots)
+        if any(node.op == "run" for node in nodes):
+            return None
+        widths = [x.shape[1] for x in (self.subject_columns, *(table.columns for table in self.tables))]
+        layout = self.n_population, len(self.declared), *widths, *(term.gaussian is None for term in self.terms)
+        described = ((node.index, node.op, node.key, node.level, *(arg.index for arg in node.args)) for node in nodes)
+        return layout, tuple(root.index for root in roots), *described
 
     def kernel(self, name: str) -> list[Node]:
         """The outputs of one of the kernels that `pymc_saem.problem.Density` lists."""

@@ -6,6 +6,7 @@ The kernels go straight to LLVM, without Numba's type inference, which would cos
 import ctypes
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 
 _LOCK = threading.Lock()
 
 
+@lru_cache(maxsize=64)
+def _kernels_of(structure: tuple[Any, ...]) -> dict[str, tuple[Callable[..., None], int, int, int, np.ndarray]]:
+    """Shared between programs, so that a further fit does not even differentiate its graph again."""
+    return {}
+
+
 class Compiled:
     """A `pymc_saem.problem.Density` whose kernels are compiled when first used. They release the GIL."""
 
@@ -28,7 +35,8 @@ class Compiled:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._kernels: dict[str, tuple[Callable[..., None], int, int, int, np.ndarray]] = {}
+        structure = program.structure
+        self._kernels = {} if structure is None else _kernels_of(structure)
         arrays = [program.subject_columns, *(a for table in program.tables for a in (table.offsets, table.columns))]
         self._arrays = [np.ascontiguousarray(a) for a in arrays]
         self._data = np.array([a.ctypes.data for a in self._arrays], np.uintp)

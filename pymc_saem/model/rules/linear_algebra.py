@@ -31,7 +31,8 @@ def matmul(tape: Tape, a: Tensor, b: Tensor) -> Tensor:
         rows, inner = np.nonzero(a)
         products = tape("mul", a[rows, inner][:, None], b[inner])
         counts = np.bincount(rows, minlength=len(a))
-        return _stack(tape, [tape.segment_sum(column, counts, counts.shape) for column in products.ids.T], -1)
+        sums = tape.segment_sum(products.ids.T.ravel(), np.tile(counts, b.shape[1]), (b.shape[1], len(a)))
+        return _transpose(tape, sums)
     return tape.sum(tape("mul", a[..., :, None, :], _transpose(tape, b)[..., None, :, :]))
 
 
