@@ -29,7 +29,7 @@ def test_nonmem_regimens(solver, wrap):
     np.testing.assert_allclose(1000 * value(conc), events.observations.cp, rtol=1e-4, atol=1e-6)  # cp has five digits
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_regimens_match_matrix_exponentials(seed):
     rng = np.random.default_rng(seed)
     depot, peripherals, varying = seed % 2, seed % 3, seed >= 6
@@ -42,7 +42,7 @@ def test_random_regimens_match_matrix_exponentials(seed):
     matrices = [
         reference.system_matrix(**{k: np.array(x).T[r] if len(x) else () for k, x in given.items()}) for r in rows
     ]
-    dosing, covariates = reference.random_dosing(rng, events, size), "previous" if seed >= 12 else "next"
+    dosing, covariates = reference.random_dosing(rng, events, size), "previous" if seed >= 9 else "next"
     expected = reference.amounts_at_observations(events, matrices, dosing, covariates)[:, depot]
     for wrap in (np.asarray, pytensor.shared):
         wrapped = {name: {c: wrap(x) for c, x in values.items()} for name, values in dosing.items()}

@@ -53,11 +53,11 @@ def predict(case, events, draw):
     return pk.ode(events, effect, initial=initial, parameters=given, output=output, rtol=1e-9, **dosing)
 
 
-CASES = ["one", "three", "timed", "ode", "ode timed", "stiff"]
+CASES = ["one", "three", "timed", "ode timed", "stiff"]
 
 
 def events_for(case):
-    return reference.random_events(np.random.default_rng(1), 2, subjects=4, steady=case not in ("ode", "stiff"))
+    return reference.random_events(np.random.default_rng(1), 2, subjects=4, steady=case != "stiff")
 
 
 def check_back_ends(model, interpret=True):

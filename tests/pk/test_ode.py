@@ -182,6 +182,12 @@ def test_endpoints_a_matrix_and_scalars_from_outside():
     np.testing.assert_allclose(value(found), [left[0], 0.25 * (1 - left[0]), left[1]], rtol=1e-5)
 
 
+def test_a_system_too_large_to_compile_is_refused():
+    matrix, k = np.random.default_rng(0).random((14, 14)), {f"k{i}": pytensor.shared(1.0) for i in range(40)}
+    with pytest.raises(ModelError, match="limit for compiling"):
+        pk.ode(observed_at([1]), lambda t, y, p: sum(p.values()) * (matrix @ y), initial=[1] * 14, parameters=k)
+
+
 VECTOR = pytensor.shared(np.ones(2), name="CL")
 
 

@@ -35,14 +35,14 @@ def _host() -> tuple[Any, str, str]:
     return llvm, llvm.get_host_cpu_name(), features
 
 
-def compile_function(text: str) -> int:
+def compile_function(text: str, optimise: bool = True) -> int:
     """The address of the function ``kernel`` that the text defines."""
     llvm, cpu, features = _host()
     key = hashlib.sha256(f"{llvm.llvm_version_info} {llvm.get_process_triple()} {cpu} {features} {text}".encode())
     name = key.hexdigest()[:40]
     if name not in _loaded:
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
+        machine = target.create_target_machine(cpu=cpu, features=features, opt=int(optimise), jit=True)
         path = cache_directory() / f"{name}.kernel"
         code = _read(path)
         if code is None:

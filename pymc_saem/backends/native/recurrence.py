@@ -16,6 +16,7 @@ _HEADER = (
     "define void @kernel(i64 %groups, ptr %offsets, ptr noalias %steady, ptr noalias %rows, ptr noalias %out, "
     "ptr %calls) nounwind {"
 )
+_LONGEST_OPTIMISED = 40_000  # instructions: the time that LLVM takes grows much faster than their number
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 5)
 
 
@@ -35,7 +36,8 @@ def compile_recurrence(recurrence: Recurrence) -> Function:
     """
     if recurrence.digest not in _compiled:
         writer = _RecurrenceWriter(recurrence)
-        address = compile_function(writer.text())
+        text = writer.text()
+        address = compile_function(text, optimise=len(writer.code.lines) <= _LONGEST_OPTIMISED)
         calls = np.array([scalar_function(name) for name in writer.code.calls], np.uintp)
         _compiled.setdefault(recurrence.digest, Function(address, calls))
     return _compiled[recurrence.digest]

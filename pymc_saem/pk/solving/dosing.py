@@ -16,6 +16,7 @@ from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
 from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
 from pymc_saem.scalar.recurrence import Recurrence, Repeat, Statement, assign, leaf
 
+MAX_OPERATIONS = 200_000
 Parameters = Mapping[str, Node]
 
 
@@ -76,6 +77,13 @@ def solve(
     outputs = system.outputs(moment["time"], dosing.y, own)
     keys = [moment[name] for name in ("period", "order") if name in moment and moment[name] in inputs]
     recurrence = Recurrence(g, list(inputs), body, outputs, keys, [*dosing.carried, *held.values()])
+    estimated = sum(map(is_symbolic, inputs.values()))
+    if len(recurrence.nodes) * (1 + estimated) > MAX_OPERATIONS:
+        raise ModelError(
+            f"The solver has {len(recurrence.nodes):,} operations, and as many again for each of {estimated} estimated "
+            f"inputs. The limit for compiling is {MAX_OPERATIONS:,} in all. Give fixed parameters as plain numbers, "
+            "combine parameters outside rhs, or write repeated doses with ADDL in place of SS."
+        )
     series = Series(recurrence.specialised(recurrence.inputs), course.offsets, course.observed)
     return solution(series, list(inputs.values()))
 

@@ -58,6 +58,8 @@ class Function:
 
 class _Named(dict[str, Variable]):
     def __missing__(self, name: str) -> Variable:
+        if not self:
+            raise ModelError(f"p[{name!r}] has no value. Pass parameters={{{name!r}: ...}}.")
         raise unknown_name("p[...]", name, self, "among parameters={...}")
 
 

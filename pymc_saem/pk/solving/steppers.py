@@ -71,9 +71,12 @@ def _moved(y: Vector, h: Node, weights: Sequence[float], slopes: Sequence[Vector
     ]
 
 
-def _factorised(a: list[Vector]) -> Callable[[Vector], Vector]:
+def _factorised(matrix: list[Vector]) -> Callable[[Vector], Vector]:
     """Elimination without pivoting, which skips the zeros. A bad pivot fails the step, and a shorter one has none."""
-    n, inverses = len(a), []
+    n, inverses = len(matrix), []
+    # A state that exchanges with many, as plasma does, goes last. Taken first it would fill the whole matrix.
+    order = sorted(range(n), key=lambda i: sum(not x.equals(0) for j in range(n) for x in (matrix[i][j], matrix[j][i])))
+    a = [[matrix[i][j] for j in order] for i in order]
     for k in range(n):
         inverses.append(1 / a[k][k])
         for i in range(k + 1, n):
@@ -82,11 +85,11 @@ def _factorised(a: list[Vector]) -> Callable[[Vector], Vector]:
                 a[i][j] = a[i][j] - a[i][k] * a[k][j]
 
     def solve(b: Vector) -> Vector:
-        x = list(b)
+        x = [b[i] for i in order]
         for i in range(n):
             x[i] = x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i))
         for i in reversed(range(n)):
             x[i] = (x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i + 1, n))) * inverses[i]
-        return x
+        return [x[order.index(i)] for i in range(n)]
 
     return solve
