@@ -17,7 +17,7 @@ from pymc_saem.scalar.program import Program
 from pymc_saem.shards import Shard, Shards
 
 # What the censored values leave unknown slows θ down in a way that the automatic stopping rule cannot see.
-_EXPLORATION, _SMOOTHING = 50, {True: 50, False: 1000}  # with refinement, and without
+_LENGTHS = {True: (100, 50), False: (3000, 1000)}  # with refinement; and without, the paper's
 _MARKER = np.pi**np.e  # no datum is a multiple of it
 
 
@@ -29,18 +29,18 @@ class Gibbs:
 
     def __init__(self, reading: Reading, settings: Settings) -> None:
         schedule, tape = settings.schedule, reading.tape
-        with np.errstate(all="ignore"):
-            self._laws = [law for law in censored_rows(reading) if isinstance(law, NormalRows)]
+        self._laws = [law for law in censored_rows(reading) if isinstance(law, NormalRows)]
         if not self._laws:
             raise ModelError(
                 "censoring='gibbs' needs censored rows of a Normal or LogNormal variable, and the model has none. "
                 "Leave censoring at 'integrate', which suits any law."
             )
+        exploration, smoothing = _LENGTHS[settings.refine]
         schedule = replace(
             schedule,
             chains=1,
-            exploration=_EXPLORATION if schedule.exploration is None else schedule.exploration,
-            smoothing=_SMOOTHING[settings.refine] if schedule.smoothing is None else schedule.smoothing,
+            exploration=exploration if schedule.exploration is None else schedule.exploration,
+            smoothing=smoothing if schedule.smoothing is None else schedule.smoothing,
         )
         self.settings = replace(settings, schedule=schedule)
         # The values begin as markers, by which they are found again among the columns of the compiled program.

@@ -8,12 +8,15 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_saem.model.censoring import censored_rows
 from pymc_saem.model.reading import Reading
 
 
 def fingerprint(reading: Reading) -> str:
     """One digest of all the observed values, and one of each array that may be the response of a Potential."""
     observed = [np.ravel(reading.tracer(rv)) for rv in reading.roles.observed]
+    # The likelihood of a censored row is a probability, which cannot be compared with a density at its limit.
+    observed += [np.full(len(law.where.rows), np.inf) for law in censored_rows(reading) if not law.discrete]
     arrays = [np.concatenate(observed)] if observed else []
     return " ".join(sorted({digest(x) for x in arrays + _potential_data(reading)}))
 

@@ -1,6 +1,7 @@
 """A result as a netCDF file."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,12 +75,17 @@ def load(path: FilePath) -> Result:
     return result
 
 
+def _flat(labels: xr.DataArray) -> Any:
+    """An index keeps the time zone, which an array drops."""
+    return labels.to_index() if labels.ndim == 1 else labels.values.flat
+
+
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """Labels for which netCDF has no type, such as tuples, periods or a mixture of numbers and words, become text."""
     group = group.drop_encoding()
     group = group.reset_index([dim for dim in group.dims if isinstance(group.indexes.get(dim), pd.MultiIndex)])
     texts = {
-        name: (x.dims, np.array([str(label) for label in np.asarray(x.values).flat], str).reshape(x.shape), x.attrs)
+        name: (x.dims, np.array([str(label) for label in _flat(x)], str).reshape(x.shape), x.attrs)
         for name, x in group.coords.items()
         if not isinstance(x.dtype, np.dtype) or x.dtype.kind == "O"
     }
