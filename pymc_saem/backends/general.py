@@ -43,7 +43,7 @@ class General:
         self.prior, self.joint = _Sum(tape, priors), _Sum(tape, [*priors, *terms])
 
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-        theta = np.broadcast_to(theta.reshape(len(theta), -1), (len(theta), phi.shape[2]))
+        theta = np.broadcast_to(theta[:, None] if theta.ndim == 1 else theta, (len(theta), phi.shape[2]))
         if kernel == "declared":
             return phi
         with np.errstate(all="ignore"):

@@ -1,0 +1,31 @@
+"""A walk round one pool of independent candidates, which repeats fewer states than accepting them one by one.
+
+The present state and the candidates lie on a circle, each on an arc as long as its weight, target over proposal. If
+the state follows the target, a uniform point of its arc is uniform on the circle, and stays so when it is turned. So
+every state that is visited follows the target too.
+"""
+
+import numpy as np
+
+from pymc_saem.kernels.independent_run import Run, weighed_candidates
+from pymc_saem.kernels.metropolis import Target
+from pymc_saem.kernels.mixture import Mixture
+
+
+def rotation(
+    rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int, pool: int
+) -> Run:
+    """From φ, (subjects, effects, chains): equal turns, of which ``moves + 1`` would close the circle."""
+    candidates, log_weight = weighed_candidates(rng, phi, target, proposal, pool)
+    rows = log_weight.reshape(-1, pool)
+    ends = np.exp(rows - rows.max(1, keepdims=True)).cumsum(1)
+    turn = ends[:, -1:] / (moves + 1)
+    ends -= ends[:, :1] * rng.random(turn.shape)
+    ends /= turn
+    # The arc that move k reaches is numbered by how many arcs end before it.
+    passed = np.minimum(ends, moves, out=ends).astype(np.intp)
+    passed += 1 + (moves + 2) * np.arange(len(rows))[:, None]
+    held = np.bincount(passed.ravel(), minlength=len(rows) * (moves + 2)).reshape(len(rows), -1)[:, :-1].cumsum(1)
+    held[held == pool] = 0
+    held += pool * np.arange(len(rows))[:, None]
+    return Run(candidates, log_weight, held.reshape(*log_weight.shape[:2], -1))

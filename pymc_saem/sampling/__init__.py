@@ -1,0 +1,1 @@
+"""Sampling the random effects given everything else: inside `pymc.sample`, or directly."""

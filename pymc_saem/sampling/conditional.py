@@ -1,0 +1,195 @@
+"""Draws of the random effects at known population parameters, without `pymc.sample`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_saem._compat import Result, make_result
+from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.model import population
+from pymc_saem.model.diagnosis import not_finite
+from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.reading import Reading
+from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.groups import MAX_DRAWN, data_groups
+from pymc_saem.results.quantities import Quantities
+from pymc_saem.results.reopening import reopen
+from pymc_saem.saem.schedule import one_of, whole_number
+from pymc_saem.sampling.chains import Chains, Infeasible, Plan, run_chains
+from pymc_saem.sampling.choosing import informed
+from pymc_saem.sampling.proposals import is_linearised
+from pymc_saem.sampling.sampler import INDEPENDENT, KERNELS, Sampler
+from pymc_saem.seeds import entropy
+from pymc_saem.shards import available_cores
+
+_BLOCK = 40_000  # values transformed together, so that they stay in the cache
+_THREADED = 1_000_000  # values drawn, below which threads cost more than they save
+
+
+def sample_conditional(
+    idata: Result = None,
+    model: Any = None,
+    *,
+    fixed: Mapping[Any, Any] | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    kernel: str = "auto",
+    proposal: str = "auto",
+    cores: int | None = None,
+    random_seed: Any = None,
+) -> Result:
+    """Sample each subject's random effects given its data, at known population parameters.
+
+    Parameters
+    ----------
+    idata
+        A fit, whose estimate is used. Without one, `pymc.do` or ``fixed`` must give every population parameter.
+    model
+        By default the one in context. With a fit, it may be the same model built on other subjects, or on one.
+    fixed
+        Values of population parameters by name, in place of a fit.
+    draws, tune, chains
+        Each chain keeps ``draws`` iterations, after ``tune``: by default 31, or 300 for a kernel that has step sizes.
+    kernel
+        ``"auto"`` moves nlme-IMH's proposal to the conditional mean and covariance, and repeats fewer states than
+        accepting candidates one by one. For comparison: ``"imh"``, ``"reference"``, ``"mala"`` and ``"advi"``, as in
+        `NlmeIMH` but with one move for each draw.
+    proposal
+        The covariance at the mode, as in `NlmeIMH`.
+    cores
+        Threads, over which large samples are spread. The result does not depend on it.
+    random_seed
+        An integer or a `numpy.random.Generator`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        ``posterior`` has the random effects and the Deterministics, with the population variables as constants.
+        ``sample_stats`` has ``accept``. ``proposal`` has each subject's ``acceptance``, and for an independence
+        sampler the ``mean`` and ``covariance`` of its Gaussian, on the unconstrained scale.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains of some subject disagree.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_saem
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=2)
+    ...     _ = pm.Normal("y", level, 0.1, observed=[4.0, 8.0])
+    ...     result = pymc_saem.sample_conditional(fixed={"mean": 6, "omega": 0.1}, random_seed=1)
+    >>> result["posterior"]["level"].mean(["chain", "draw"]).values.round(1)
+    array([5., 7.])
+    """
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+    tune = None if tune is None else whole_number("tune", tune, 0)
+    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
+    kernel, seed = one_of("kernel", kernel, ("auto", *KERNELS)), entropy(random_seed)
+    if isinstance(idata, pm.Model):
+        raise TypeError("The first argument is a fit. Pass a model as model=...")
+    if idata is not None and fixed is not None:
+        raise ValueError("Give the population parameters either by a fit or by fixed=, not by both.")
+    reading = _read_fixed(pm.modelcontext(model), fixed) if idata is None else reopen(idata, model, centre=False)
+    problem = reading.problem
+    if (size := chains * (draws + (tune or 0)) * problem.phi.size) > MAX_DRAWN:
+        raise ValueError(f"The chains would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer draws.")
+    sampler = Sampler(problem, "imh" if kernel == "auto" else kernel, is_linearised(proposal, problem))
+    with ThreadPoolExecutor(cores) as threads:
+        plan = Plan(chains, draws, tune, kernel == "auto", threads.map if cores > 1 and size > _THREADED else map)
+        try:
+            found = run_chains(sampler, plan, seed)
+        except Infeasible as failure:
+            raise not_finite(reading, failure.subjects) from None
+        arrays = _natural(reading, found.phi, plan)
+    if len(doubtful := reading.subject_axis[1][found.doubtful]):
+        warnings.warn(
+            f"The chains disagree (R-hat above 1.1) for {len(doubtful)} of the subjects: "
+            f"{', '.join(map(str, doubtful[:10]))}. Ask for more draws, or use NUTS on the model from pm.do.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    attributes = {"inference_library": "pymc_saem", "kernel": kernel, "random_seed": str(seed)}
+    groups = {
+        "posterior": Labeller(reading.model).dataset(arrays, leading).assign_attrs(attributes),
+        "sample_stats": xr.Dataset({"accept": (list(leading), found.accepted.mean(0))}, leading),
+        "proposal": _proposal(reading, found, sampler.kernel),
+    }
+    return make_result(groups | data_groups(reading))
+
+
+def _read_fixed(model: Any, fixed: Mapping[Any, Any] | None) -> Reading:
+    """Whatever is left free is a random effect, since the graph no longer shows it once its parents are constants."""
+    given = population.by_name(model, fixed, "fixed", model.free_RVs)
+    effects = [rv for rv in informed(model) if rv.name not in given]
+    advice = "Pass a fit, or give every population parameter a value with fixed={...} or pm.do."
+    if scalars := [rv.name for rv in effects if not rv.ndim]:
+        raise ModelError(f"No value is given for {', '.join(scalars)}. {advice} A random effect needs a subject axis.")
+    if not effects:
+        raise ModelError("There is no random effect to sample: the data depend on no variable that is left free.")
+    try:
+        reading = Reading(model, random_effects=effects, fixed=fixed, centre=False)
+    except ModelError as error:
+        if len(effects) == 1:
+            raise
+        names = ", ".join(rv.name for rv in effects)
+        raise ModelError(
+            f"{error} (The variables left free, {names}, were taken for random effects. {advice})"
+        ) from None
+    if loose := [reading.labels[k] for k in reading.problem.free]:
+        raise ModelError(f"No value is given for {', '.join(loose)}. {advice}")
+    return reading
+
+
+def _natural(reading: Reading, phi: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
+    """Population variables are included, or `pymc.sample_posterior_predictive` would draw them from their priors."""
+    theta, lead = reading.problem.full_theta, phi.shape[2:]
+    tensors = {effect.name: effect.natural for effect in reading.effects}
+    largest = max(len(reading.subjects.slot), MAX_DRAWN // 10 // int(np.prod(lead)))
+    tensors |= {name: x for name, x in reading.deterministics[1].items() if x.size <= largest}
+    evaluation, flat = Evaluation(reading.tape, list(tensors.values())), phi.reshape(*phi.shape[:2], -1)
+    values = [np.empty((*x.shape, flat.shape[2])) for x in tensors.values()]
+    width = max(256, _BLOCK // sum(x.size for x in tensors.values()))
+
+    def fill(first: int) -> None:
+        part = slice(first, first + width)
+        found = evaluation(theta[:, None], reading.elements(theta, flat[:, :, part]))
+        for whole, some in zip(values, found, strict=True):
+            whole[..., part] = some
+
+    list(plan.each(fill, range(0, flat.shape[2], width)))
+    drawn = (np.moveaxis(x.reshape(*x.shape[:-1], *lead), (-2, -1), (0, 1)) for x in values)
+    arrays = dict(zip(tensors, drawn, strict=True))
+    if reading.population:
+        quantities = Quantities(reading)
+        arrays |= quantities.named(np.tile(quantities(theta[:, None])[:, 0], (*lead, 1)))
+    return arrays
+
+
+def _proposal(reading: Reading, found: Chains, kernel: str) -> xr.Dataset:
+    dim, subjects = reading.subject_axis
+    dataset = {"acceptance": ((dim,), found.accepted.mean((1, 2)))}
+    if kernel not in INDEPENDENT:
+        return xr.Dataset(dataset, {dim: subjects})
+    labels = _slot_labels(reading)
+    gaussian = {
+        "mean": ((dim, "element"), found.mean),
+        "covariance": ((dim, "element", "element_bis"), found.root @ found.root.transpose(0, 2, 1)),
+    }
+    return xr.Dataset({**dataset, **gaussian}, {dim: subjects, "element": labels, "element_bis": labels})
+
+
+def _slot_labels(reading: Reading) -> Sequence[str]:
+    labels = []
+    for effect in reading.effects:
+        width = len(np.unique(reading.subjects.slot[effect.span]))
+        labels += [effect.name] if width == 1 else [f"{effect.name}[{k}]" for k in range(width)]
+    return labels
