@@ -163,7 +163,7 @@ def _leaves(fitted: Fitted, variable: Variable) -> list[Variable]:
     while family(variable) in ("CensoredRV", "PartialObservedRV"):
         variable = variable.owner.inputs[0]
     found = ancestors(variable.owner.inputs, fitted.model.basic_RVs)
-    return [x for x in found if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0)]
+    return [x for x in found if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0) > 0]
 
 
 def _indices(variables: list[Variable]) -> set[Variable]:

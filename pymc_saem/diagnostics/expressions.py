@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
+from pymc_saem.errors import ModelError
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
@@ -33,6 +34,8 @@ class Expressions:
 
     def __init__(self, inputs: Inputs, variables: Sequence[Variable]) -> None:
         self._evaluation = Evaluation(inputs.tracer.tape, [inputs.tracer(variable) for variable in variables])
+        if any(block.op == "random" for block in self._evaluation.blocks):
+            raise ModelError("An expression draws from a .dist() of its own. Make that a named variable of the model.")
         self._dtypes = [variable.dtype for variable in variables]
         used = {(block.op, block.detail) for block in self._evaluation.blocks if block.op in ("theta", "phi")}
         self._places = {name: place for name, place in inputs.places.items() if place[:2] in used and place[2]}

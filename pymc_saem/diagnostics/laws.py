@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import normal_lcdf
 from pymc.distributions.moments.means import _mean
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logcdf
@@ -72,6 +73,8 @@ class Law:
             return self._parameters[_LOCATION[self.kind]]
         if self.logged or self.kind.startswith("LogitNormal"):
             return (pt.exp if self.logged else pt.sigmoid)(pt.cast(self._parameters[0], "float64"))
+        if self.kind == "TruncatedNormalRV":
+            return _truncated_mean(*(pt.cast(x, "float64") for x in self._parameters))
         if self.kind == "CategoricalRV":
             [p] = self._parameters
             return (p * pt.arange(p.shape[-1])).sum(-1)
@@ -86,7 +89,7 @@ class Law:
         return self._centre is not None
 
     def centre(self, values: Given, median: bool = False) -> np.ndarray:
-        """The mean; for a log-normal or logit-normal law, the median. With no formula, of one replicate by simulation."""
+        """The mean, or a log-normal or logit-normal median. With no formula, of one replicate, by simulation."""
         if self._centre is not None:
             return self._shaped(self._centre(values)[0])
         return (np.median if median else np.mean)(self.latent(values, _DRAWS, np.random.default_rng(0)), axis=0)[None]
@@ -140,3 +143,13 @@ class Law:
             return np.asarray(ndtri_exp(np.minimum(self._shaped(log_cdf(values)[0])[0], 0)))
         below = (self.latent(values, _DRAWS, np.random.default_rng(0)) <= y).sum(0)
         return np.asarray(ndtri((below + 0.5) / (_DRAWS + 1)))
+
+
+def _truncated_mean(mean: Variable, sd: Variable, lower: Variable, upper: Variable) -> Variable:
+    """Reflected into the lower tail, where the normal distribution function keeps its digits."""
+    a, b = (lower - mean) / sd, (upper - mean) / sd
+    sign = pt.where(a > 0, -1.0, 1.0)
+    a, b = pt.minimum(sign * a, sign * b), pt.maximum(sign * a, sign * b)
+    near, far = (normal_lcdf(0, 1, pt.clip(x, -1e8, 1e8)) for x in (b, a))
+    log_mass = near + pt.log1mexp(far - near) + np.log(2 * np.pi) / 2
+    return mean + sign * sd * (pt.exp(-(a**2) / 2 - log_mass) - pt.exp(-(b**2) / 2 - log_mass))

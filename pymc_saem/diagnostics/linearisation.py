@@ -15,7 +15,7 @@ _STEP = 1e-3  # in conditional standard deviations
 
 @dataclass(frozen=True)
 class Moments:
-    """Each row has this ``mean``, plus ``loading`` times its subject's standard normal vector, plus noise of this ``sd``."""
+    """A row is its ``mean``, plus ``loading`` times its subject's standard normal vector, plus noise with ``sd``."""
 
     mean: np.ndarray
     loading: np.ndarray  # (rows, effects)
@@ -47,7 +47,7 @@ class Linearisation:
                 if term.name == outcome.rv.name and term.mean is not None:
                     at = np.searchsorted(outcome.term_row, term.rows)
                     y = np.log(outcome.y[at]) if outcome.law.logged else outcome.y[at]
-                    parts.append(np.stack([y, offset + at, subject, term.mean, term.sd]))
+                    parts.append(np.array([y, offset + at, subject, term.mean, term.sd], float))
             offset += len(outcome.y)
         columns = np.hstack(parts)
         self.y, (self.position, self.subject, mean, sd) = columns[0], columns[1:].astype(int)

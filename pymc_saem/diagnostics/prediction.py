@@ -13,7 +13,7 @@ from pymc_saem._compat import Result
 from pymc_saem.diagnostics import stored
 from pymc_saem.diagnostics.batches import replicates
 from pymc_saem.diagnostics.expressions import Values
-from pymc_saem.diagnostics.forward import Forward, pick
+from pymc_saem.diagnostics.forward import Choice, Forward, pick
 from pymc_saem.diagnostics.laws import Law
 from pymc_saem.diagnostics.simulation import warn_of_potentials
 from pymc_saem.errors import ModelError
@@ -21,6 +21,8 @@ from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.status import listed
 from pymc_saem.saem.schedule import one_of, whole_number
+
+_FEW = 100  # stored draws
 
 
 def predict(
@@ -99,11 +101,15 @@ def predict(
         modes, known = _subjects_values(individual, model, forward, effects)
         _warn_of_new_subjects(model, known)
 
-    def own(name: str, values: Values, otherwise: np.ndarray) -> np.ndarray:
-        return np.where(known[name], values[name], otherwise) if name in known else otherwise
+    def run(population: Values, own: Values, otherwise: Choice, count: int) -> Values:
+        """With the subjects' own values where the fit has them."""
 
-    centres = forward.run({}, lambda name, values: own(name, modes, laws[name].centre(values, name in effects)))
-    result = pick(centres, names, 1)
+        def choose(name: str, values: Values) -> np.ndarray:
+            return np.where(known[name], own[name], otherwise(name, values)) if name in own else otherwise(name, values)
+
+        return pick(forward.run(population | {k: x for k, x in own.items() if known[k].all()}, choose), names, count)
+
+    result = run({}, modes, lambda name, values: laws[name].centre(values, name in effects), 1)
     if prob is None:
         return Labeller(model).dataset(result, {"statistic": ["prediction"]})
 
@@ -111,27 +117,27 @@ def predict(
     population = stored.population_draws(idata, model, forward) if uncertainty else {}
     conditional: Values = {}
     if level == "individual":
-        draws = stored.group(idata, "posterior" if uncertainty else "conditional", "an individual interval")
+        draws = stored.group(idata, "posterior" if uncertainty else "conditional", "an interval (prob=None for none)")
         conditional, _ = _subjects_values(draws, model, forward, effects)
+    if (held := min(map(len, (population | conditional).values()), default=_FEW)) < _FEW:
+        warnings.warn(f"The interval rests on the {held} draws that the fit stored. Fit with more draws.", stacklevel=2)
     drawn = {name for name in laws if (level != "typical" if name in effects else noise)}
     if lacking := [name for name, law in laws.items() if name not in drawn and not law.has_formula]:
-        raise ModelError(
-            f"PyMC has no formula for the mean of {listed(lacking)}, so that mean has no interval. Pass noise=True "
-            "or prob=None, or name a Deterministic in var_names."
+        warnings.warn(
+            f"PyMC has no formula for the mean of {listed(lacking)}, so its interval is NaN. Pass noise=True or "
+            "prob=None, or name a Deterministic in var_names.",
+            stacklevel=2,
         )
     if level == "population":
         warn_of_potentials(idata, model)
 
     def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
-        given = stored.some(conditional, numbers, n)
+        def new(name: str, values: Values) -> np.ndarray:
+            if name in lacking:
+                return np.full((1, *forward.shapes[name]), np.nan)
+            return forward.draw(name, values, len(numbers), rng) if name in drawn else laws[name].centre(values)
 
-        def choose(name: str, values: Values) -> np.ndarray:
-            if name in known and known[name].all():
-                return given[name]
-            new = forward.draw(name, values, len(numbers), rng) if name in drawn else laws[name].centre(values)
-            return own(name, given, new)
-
-        return pick(forward.run(stored.some(population, numbers, n), choose), names, len(numbers))
+        return run(stored.some(population, numbers, n), stored.some(conditional, numbers, n), new, len(numbers))
 
     for name, x in replicates(work, n, forward.size, random_seed, progressbar, cores, client).items():
         method: Any = "linear" if x.dtype.kind == "f" else "inverted_cdf"
@@ -155,7 +161,7 @@ def _warn_of_new_subjects(model: Any, known: Values) -> None:
     for name, mask in known.items():
         for axis, dim in enumerate(model.named_vars_to_dims.get(name, ()) if not mask.all() else ()):
             new = np.flatnonzero(~np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1))
-            if 0 < len(new) and (len(new) < mask.shape[axis] or not mask.any()) and model.coords.get(dim):
+            if len(new) > 0 and (len(new) < mask.shape[axis] or not mask.any()) and model.coords.get(dim):
                 labels = listed([str(model.coords[dim][k]) for k in new])
                 warnings.warn(f"The fit has no {dim} {labels}: predicted at the population level.", stacklevel=3)
                 return

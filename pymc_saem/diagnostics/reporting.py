@@ -131,7 +131,7 @@ def _diagnostics(fitted: Fitted, x: Any, by: Any, covariates: Any, n: int, seed:
         sample = check.model_sample(fitted, outcome.name, x, n, generator(fitted.idata, seed))
         return check.draw_check(check.compare(fitted, sample, groups[outcome.name]))
 
-    drawings = {
+    drawings: dict[str, Callable[[Outcome], Figure]] = {
         "Individual fits.": partial(subjects.draw_fits, fitted, x=x),
         "Observations against predictions.": partial(goodness.draw_predicted, fitted),
         "Residuals. Under the model NPDE are standard normal, with no trend.": residuals,

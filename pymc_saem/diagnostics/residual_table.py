@@ -95,14 +95,14 @@ def _rows(fitted: Fitted, outcome: Outcome, n: int, rng: np.random.Generator) ->
         "CWRES": lambda: np.nan,
         "NPDE": lambda: npde(outcome, fitted.simulate(outcome, n, rng), rng),
     }
-    lacking, reason = [], ""
+    lacking: dict[str, NoSampler] = {}
     for name, compute in work.items():
         try:
             columns[name] = compute()
         except NoSampler as error:
-            columns[name], lacking, reason = np.nan, [*lacking, name], str(error)
+            columns[name], lacking[name] = np.nan, error
     if lacking:
-        warnings.warn(f"{outcome.name} has no {', '.join(lacking)}. {reason}", stacklevel=4)
+        warnings.warn(f"{outcome.name} has no {', '.join(lacking)}. {next(iter(lacking.values()))}", stacklevel=4)
     return pd.DataFrame(columns)
 
 
@@ -113,9 +113,8 @@ def _quantile_residuals(fitted: Fitted, outcome: Outcome, rng: np.random.Generat
     def score(y: np.ndarray) -> np.ndarray:
         return outcome.rows(outcome.law.normal_score(fitted.individual, outcome.unrows(y, shape))[None])[0]
 
-    out = score(high)
-    if (low < high).any():
-        start = score(low)
-        wide = start < out
+    # Just below the value, since a continuous law may have an atom, as a hurdle has at zero.
+    start, out = score(np.where(low < high, low, low - 1e-300 - np.abs(low) * 1e-15)), score(high)
+    if (wide := start < out - 1e-6).any():
         out[wide] = truncnorm.ppf(rng.uniform(1e-12, 1, wide.sum()), start[wide], out[wide])
     return out

@@ -133,7 +133,7 @@ def draw_effects(fitted: Fitted, var_names: Any = None) -> Figure:
             ax.remove()
             continue
         if i == j:
-            ax.hist(up.z.ravel(), 25, (-reach, reach), density=True, color=style.SKY, label="conditional draws")
+            ax.hist(up.z.ravel(), 25, range=(-reach, reach), density=True, color=style.SKY, label="conditional draws")
             ax.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=style.BLACK, label="fitted law")
             ax.set_title(style.text(up.label, 24), fontsize=10)
             ax.set_ylabel("density")

@@ -62,7 +62,14 @@ def text(label: Any, most: int = 40) -> str:
 def legend(figure: Figure, most: int = 4, title: str | None = None) -> None:
     entries = {label: x for ax in figure.axes for x, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     found = figure.legend(
-        entries.values(), entries.keys(), loc="outside upper center", ncols=most, frameon=False, fontsize=9, title=title, title_fontsize=9
+        entries.values(),
+        entries.keys(),
+        loc="outside upper center",
+        ncols=most,
+        frameon=False,
+        fontsize=9,
+        title=title,
+        title_fontsize=9,
     )
     for handle in found.legend_handles:
         if hasattr(handle, "set_sizes"):  # points that are faint in a crowd must still show here

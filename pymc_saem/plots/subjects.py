@@ -108,7 +108,8 @@ def _curve(
         moved, data = x.values + share * (x.values[following] - x.values), {}
         for leaf in leaves:
             data[leaf] = np.array(fitted.reading.tracer(leaf), float)
-            data[leaf].flat[rows.spread(np.arange(data[leaf].size).reshape(data[leaf].shape))] = moved
+            places = rows.spread(np.arange(data[leaf].size).reshape(data[leaf].shape))
+            data[leaf].flat[np.asarray(places)] = moved
         return moved, outcome.rows(outcome.law.centre_with(values, data))[0]
 
     try:
