@@ -68,7 +68,7 @@ def given_starts(reading: Reading, initvals: Mapping[Any, Any] | None, starts: A
     """The free θ of each start that is known beforehand. A listed one takes from ``initvals`` what it leaves out."""
     if not isinstance(starts, Sequence):
         return [reading.problem.theta]
-    thetas, effects = [], reading.arguments["random_effects"]
+    thetas, effects = [], reading.roles.random_effects
     for start in starts:
         values = {**(initvals or {}), **(earlier_estimates(start, reading.model) if is_result(start) else start)}
         other = Reading(
@@ -100,7 +100,8 @@ def distinct_optima(outcomes: Sequence[Outcome], best: int, refined: bool) -> tu
     """A start that stands for each optimum, from the highest down; and each start's optimum, or -1 if it found none."""
     leaders: list[int] = []
     optimum = np.full(len(outcomes), -1)
-    for k in sorted(np.flatnonzero([x.converged for x in outcomes]), key=lambda k: (k != best, -outcomes[k].objective)):
+    converged = [k for k, outcome in enumerate(outcomes) if outcome.converged]
+    for k in sorted(converged, key=lambda k: (k != best, -outcomes[k].objective)):
         optimum[k] = next((j for j, x in enumerate(leaders) if outcomes[k].meets(outcomes[x], refined)), len(leaders))
-        leaders += [int(k)] * int(optimum[k] == len(leaders))
+        leaders += [k] * int(optimum[k] == len(leaders))
     return leaders, optimum

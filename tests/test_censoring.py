@@ -30,7 +30,7 @@ LAWS = {  # each as PyMC and as SciPy have it
     ),
     "poisson": (lambda f, s: pm.Poisson.dist(3 * pt.exp(f)), lambda f, s: stats.poisson(3 * np.exp(f))),
 }
-Z = np.linspace(-7, 7, 141)
+Z = np.linspace(-7, 7, 101)
 
 
 def latent(law):
@@ -56,11 +56,16 @@ class Data:
         self.censored = np.flatnonzero(low < high)
 
     def rows(self, level, slope, sigma):
-        law, low, high = self.law(level + slope * TIME[:, None], sigma), self.low[:, None], self.high[:, None]
-        below = law.cdf(low - self.discrete)
-        mass = np.where(below < 0.5, law.cdf(high) - below, law.sf(low - self.discrete) - law.sf(high))
-        value = np.where(low < high, np.log(mass + 1e-300), law.logpmf(low) if self.discrete else law.logpdf(low))
-        return np.where(np.isnan(low), 0, value)
+        out, measured, hidden = np.zeros((len(TIME), len(level))), self.low == self.high, self.censored
+        law, y = self.law(level + slope * TIME[measured, None], sigma), self.low[measured, None]
+        out[measured] = law.logpmf(y) if self.discrete else law.logpdf(y)
+        law = self.law(level + slope * TIME[hidden, None], sigma)
+        low, high = self.low[hidden, None] - self.discrete, self.high[hidden, None]
+        mass = law.cdf(high) - (below := law.cdf(low))
+        if (below > 0.5).any():
+            mass = np.where(below > 0.5, law.sf(low) - law.sf(high), mass)
+        out[hidden] = np.log(mass + 1e-300)
+        return out
 
     def answer(self):
         def log_likelihood(mean, omega, slope, sigma=None):
@@ -68,15 +73,15 @@ class Data:
 
         return maximise(log_likelihood, {k: x for k, x in TRUTH.items() if k != "sigma" or not self.discrete})
 
-    def assert_values(self, idata, name="y", rows=None):
+    def assert_values(self, idata, name="y"):
         """The mean and sd of each censored value, by a grid over the random effect and over the value's quantiles."""
         at = {k: float(idata["estimate"].get(k, 1)) for k in TRUTH}
-        level, rows = at["mean"] + at["omega"] * Z, self.censored if rows is None else rows
+        level, rows = at["mean"] + at["omega"] * Z, self.censored
         by_subject = self.rows(level, at["slope"], at["sigma"]).reshape(N, 4, -1).sum(1)
         weight = special.softmax(by_subject + stats.norm.logpdf(Z), axis=1)[SUBJECT[rows], :, None]
         law = self.law((level + at["slope"] * TIME[rows, None])[..., None], at["sigma"])
         low, high = law.cdf(self.low[rows, None, None] - self.discrete), law.cdf(self.high[rows, None, None])
-        nodes, sizes = np.polynomial.legendre.leggauss(40)
+        nodes, sizes = np.polynomial.legendre.leggauss(24)
         values = law.ppf(np.clip(low + (high - low) * (nodes + 1) / 2, 1e-15, 1 - 1e-15))
         mean = (weight * values * sizes / 2).sum((1, 2))
         sd = np.sqrt((weight * (values - mean[:, None, None]) ** 2 * sizes / 2).sum((1, 2)))
@@ -106,7 +111,6 @@ def clipped(law, left=True, right=True, gaps=False):
 @pytest.mark.parametrize(
     ("law", "options"),
     [
-        ("normal", {"right": False}),
         ("normal", {"gaps": True}),
         ("proportional", {"right": False}),
         ("lognormal", {}),

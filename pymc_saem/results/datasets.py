@@ -22,7 +22,7 @@ class Labeller:
 
     def dims(self, name: str, ndim: int) -> list[str]:
         given = [*self.model.named_vars_to_dims.get(name, ()), *[None] * ndim]
-        return [f"{name}_dim_{axis}" if given[axis] is None else given[axis] for axis in range(ndim)]
+        return [given[axis] or f"{name}_dim_{axis}" for axis in range(ndim)]
 
     def labels(self, dim: str, length: int) -> Any:
         if (dim, length) not in self._indexes:

@@ -44,7 +44,7 @@ def _potential_data(reading: Reading) -> list[np.ndarray]:
     arrays = [
         np.asarray(reading.tracer(x))
         for x in leaves
-        if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0)
+        if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0) > 0
     ]
     arrays = [x for x in arrays if x.size > 1 and x.size >= count]
     names = {potential.name for potential in potentials}

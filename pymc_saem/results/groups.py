@@ -37,7 +37,7 @@ def estimate_groups(
     quantities: Quantities, estimate: Estimate, settings: Mapping[str, Any], shrinkage: Shrinkage, remarks: Remarks
 ) -> dict[str, xr.Dataset]:
     """``estimate``, ``std_error``, ``fit`` and ``saem_trace``."""
-    reading, information = quantities.reading, estimate.marginal and estimate.marginal.information
+    reading, information = quantities.reading, estimate.marginal.information if estimate.marginal else None
     problem, labeller = reading.problem, Labeller(reading.model)
     trace = quantities(problem.expand(np.stack([*estimate.run.phases.thetas, estimate.theta], axis=1)))
     fit = _fit(quantities, estimate, trace[:, -1], shrinkage, remarks)
@@ -82,7 +82,7 @@ def _fit(
 ) -> xr.Dataset:
     reading, found = quantities.reading, estimate.marginal
     problem, (dim, subjects) = reading.problem, reading.subject_axis
-    covariance, status = quantities.uncertainty(estimate.theta, found and found.information)
+    covariance, status = quantities.uncertainty(estimate.theta, found.information if found else None)
     if subjects.ndim > 1:  # the labels are tuples
         subjects = Labeller(reading.model).labels(dim, len(subjects))
     n, size, free = problem.n_subjects, len(problem.full_theta), problem.free
@@ -124,8 +124,8 @@ def _fit(
         "parameter_status": ("parameter", parameter_status.astype(str)),
         "subject_score": ((dim, "parameter"), scores),
     }
-    named, free_named = quantities.labels, reading.labels
-    coords = {"quantity": named, "quantity_bis": named, "parameter": free_named, "parameter_bis": free_named}
+    coords = dict.fromkeys(("quantity", "quantity_bis"), quantities.labels)
+    coords |= dict.fromkeys(("parameter", "parameter_bis"), reading.labels)
     return xr.Dataset(variables, {dim: subjects, **coords, "random_effect": np.array(shrinkage.labels, str)})
 
 
