@@ -54,14 +54,13 @@ class ClusterShards(Shards):
         client, name = self._client, f"pymc_saem-{uuid.uuid4().hex}"
         step = partial(_step, work, args)  # Dask would search bare arguments for tasks
         threads = [worker for worker, count in sorted(client.nthreads().items()) for _ in range(count)]
-        states, results = [], []
+        states = []
         for k, state in enumerate(self._states):
             # Left to itself, Dask would keep all shards on the worker that first held the data.
             home = threads[k * len(threads) // len(self._states)] if threads else None
             place = {"workers": [home], "allow_other_workers": True} if home else {}
             states.append(client.submit(step, self._density, state, key=(name, k), **place))
-            results.append(client.submit(operator.itemgetter(1), states[-1], key=(f"{name}-result", k), **place))
-        values = client.gather(results)
+        values = client.gather(client.map(operator.itemgetter(1), states, key=f"{name}-result"))
         self._states = states
         return list(values)
 

@@ -11,7 +11,7 @@ from pymc_saem.saem.schedule import Schedule
 from pymc_saem.shards import Shards, split
 
 CONVERGED = "converged"
-_FAULTS = {"weights": "poor importance weights", "saddle": "saddle point"}
+_FAULTS = {"weights": "poor importance weights", "saddle": "saddle point", "jumps": "likelihood jumps"}
 
 
 @dataclass(frozen=True)
