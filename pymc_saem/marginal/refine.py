@@ -37,7 +37,7 @@ class Aims:
         likelihood = min(0.014 * ease, 0.028 * precision) * np.sqrt(max(1, n / 1000))
         affordable = int(np.log2(3e5 / (n * (problem.cost or 1e4) * precision**2)))
         least = first_level(problem.n_effects)
-        return cls(likelihood, 0.007 * ease, 0.005 * ease, int(np.clip(affordable, least, least + 2)))
+        return cls(likelihood, 0.007 * ease, 0.0035 * ease**1.3, int(np.clip(affordable, least, least + 2)))
 
 
 @dataclass(frozen=True)
