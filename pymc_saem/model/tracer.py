@@ -85,7 +85,9 @@ class Tracer:
 
 class _OpaqueCall:
     def __init__(self, node: Apply, inputs: list[Tensor]) -> None:
-        self.node, self.inputs, self.size = node.clone_with_new_inputs([x.type() for x in node.inputs]), inputs, 0
+        # Not a clone: the nodes of an inner graph are frozen on PyTensor 3.
+        self.node = Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
+        self.inputs, self.size = inputs, 0
 
     def outputs(self, *flat: np.ndarray) -> list[Any]:
         given = iter(flat)
