@@ -43,7 +43,8 @@ def test_forest_beside_nuts(one_way):
     if PYMC_5:
         az.plot_forest(list(fits.values()), model_names=list(fits), **options)
     else:
-        az.plot_forest(fits, **options)
+        # ArviZ 1 pads the result that has fewer draws with NaN, and by default then leaves it out.
+        az.plot_forest(fits, stats={k: {"skipna": True} for k in ("trunk", "twig", "point_estimate")}, **options)
     marks = [x for axes in plt.gcf().axes for x in axes.collections]
     points = [line.get_xdata()[0] for axes in plt.gcf().axes for line in axes.lines]
     points += [x for mark in marks for x in mark.get_offsets()[:, 0]]
