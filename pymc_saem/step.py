@@ -65,7 +65,7 @@ class NlmeIMH(BlockedStep):
 
     name = "nlme_imh"
     default_blocked = True
-    stats_dtypes_shapes = {"accept": (np.float64, [])}  # noqa: RUF012 - PyMC's attribute
+    stats_dtypes_shapes: dict[str, Any] = {"accept": (np.float64, [])}  # noqa: RUF012 - PyMC's attribute
     _state_class = NlmeIMHState
 
     def __init__(

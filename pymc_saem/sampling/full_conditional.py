@@ -148,7 +148,7 @@ class _ProgramInPhi(Program):
         return outputs[: 1 + len(self.declared)] if name == "gradient" else outputs
 
 
-@dataclass(frozen=True)
+@dataclass
 class _GeneralInPhi:
     """Likewise, with all the central differences in one batch."""
 

@@ -39,7 +39,8 @@ class Memory:
     def from_dict(cls, parts: dict[str, Any]) -> "Memory":
         """The inverse of `dataclasses.asdict`."""
         laws = {name: Gaussian(**parts["proposal"][name]) for name in ("law", "rival")}
-        return cls(**parts | {"prior": Gaussian(**parts["prior"]), "proposal": Mixture(**parts["proposal"] | laws)})
+        parts = parts | {"prior": Gaussian(**parts["prior"]), "proposal": Mixture(**parts["proposal"] | laws)}
+        return cls(**parts)
 
 
 @dataclass(frozen=True)
