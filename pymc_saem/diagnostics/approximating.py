@@ -91,6 +91,10 @@ def approximate(fitted: Fitted) -> Approximations:
     elif np.bincount(linearisation.subject).max() > MAX_ROWS:
         notes.append(f"FOCE and linearised standard errors are limited to {MAX_ROWS:,} observations a subject.")
     linear = None if notes else linearisation
+    if linear and any(fitted.laws[name].kind not in _NORMAL for name in fitted.effects):
+        notes.append(
+            "FOCE and linearised standard errors replace each random effect's law by a normal one at its mode."
+        )
     if reading.subjects.count < 5 * len(reading.problem.free):
         notes.append("With fewer than five subjects for each parameter, sandwich standard errors are unreliable.")
     return Approximations(_std_errors(fitted, linear), _objective(fitted, linear), tuple(notes))

@@ -1,15 +1,18 @@
 """The law of one variable given its parents, before any censoring: its centre and its distribution function."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import normal_lcdf
 from pymc.distributions.moments.means import _mean
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logcdf
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneConst
 from scipy.special import ndtri, ndtri_exp
@@ -129,20 +132,27 @@ class Law:
             mean, spread = (x.astype(float) for x in Expressions(self._inputs, self._parameters[:2])(values))
             sd = np.sqrt(spread.diagonal(axis1=-2, axis2=-1)) if self.kind == "MvNormalRV" else spread
             return np.asarray(((np.log(y) if self.logged else y) - self._shaped(mean)[0]) / self._shaped(sd)[0])
-        whole, node = np.zeros(self._shape), self._base.owner
+        whole = np.zeros(self._shape)
         whole[... if self._mask is None else self._mask] = y
         if self.kind == "CategoricalRV":
             [p] = Expressions(self._inputs, self._parameters)(values)
             below = (p[0] * (np.arange(p.shape[-1]) <= whole[..., None])).sum(-1) / p[0].sum(-1)
             return np.asarray(ndtri(np.minimum(self._shaped(below[None])[0], 1)))
-        try:
-            graph = _logcdf(node.op, pt.constant(whole.astype(self._base.dtype)), *node.inputs)
-        except NotImplementedError:
-            graph = None
-        if log_cdf := self._expressions(graph):
+        if log_cdf := self._expressions(self._log_cdf(pt.constant(whole.astype(self._base.dtype)))):
             return np.asarray(ndtri_exp(np.minimum(self._shaped(log_cdf(values)[0])[0], 0)))
         below = (self.latent(values, _DRAWS, np.random.default_rng(0)) <= y).sum(0)
         return np.asarray(ndtri((below + 0.5) / (_DRAWS + 1)))
+
+    def _log_cdf(self, y: Variable) -> Variable | None:
+        with suppress(NotImplementedError):
+            return _logcdf(self._base.owner.op, y, *self._base.owner.inputs)
+        # A derived law: PyMC has to rewrite its graph, and must not take the parents for random there.
+        traced = self._inputs.tracer.values
+        stand_ins = {rv: rv.type() for rv in self._inputs.variables if rv is not self._base}
+        traced.update({new: traced[rv] for rv, new in stand_ins.items()})
+        with suppress(NotImplementedError):
+            return pm.logcdf(clone_replace(self._base, stand_ins), y)
+        return None
 
 
 def _truncated_mean(mean: Variable, sd: Variable, lower: Variable, upper: Variable) -> Variable:

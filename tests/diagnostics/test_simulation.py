@@ -44,6 +44,12 @@ LAWS = {
         mixed((0.25, stats.norm(-2)), (0.75, stats.norm(2))),
         1,
     ),
+    "derived": (
+        lambda u: pm.CustomDist.dist(u, dist=lambda u, size: pt.exp(pm.Normal.dist(u, 0.1, size=size)), size=100),
+        (w := stats.lognorm(0.1, scale=np.exp(2))).cdf,
+        w.mean(),
+    ),
+    # PyMC has no distribution function for these two, so theirs comes from 1,000 draws.
     "custom_dist": (
         lambda u: pm.CustomDist.dist(u, dist=lambda u, size: u + pm.Exponential.dist(1, size=size), size=100),
         stats.expon(2).cdf,
@@ -70,7 +76,7 @@ def test_each_kind_of_law_has_its_draws_mean_and_distribution_function(name):
     law = Law(forward, "y")
     assert law.centre(forward.population).mean() == pytest.approx(mean, rel=1e-6 if law.has_formula else 0.01)
     scores = law.normal_score(forward.population, points.astype(float))
-    assert stats.norm.cdf(scores) == pytest.approx(cdf(points), abs=0.06 if name == "custom_random" else 1e-6)
+    assert stats.norm.cdf(scores) == pytest.approx(cdf(points), abs=0.06 if name.startswith("custom") else 1e-6)
 
 
 def test_replicates_have_the_marginal_moments(line):
@@ -96,7 +102,7 @@ def test_the_workers_do_not_change_the_result(line):
 
     one = run(random_seed=3, cores=1)
     assert one.identical(run(random_seed=3, cores=2)) and not one.identical(run(random_seed=4))
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    with distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0") as client:
         assert one.identical(run(random_seed=3, client=client))
 
 
@@ -132,3 +138,11 @@ def test_refusals(line, monkeypatch):
     monkeypatch.setattr(batches, "MAX_VALUES", 1000)
     with pytest.raises(ValueError, match="limit is 1,000"):
         pymc_saem.simulate(line.idata, line.model, n=100)
+
+
+def test_random_effects_from_a_mixture():
+    with pm.Model(coords={"subject": range(50)}) as model:
+        u = pm.NormalMixture("u", [0.2, 0.8], pt.stack([0.0, pm.Flat("far")]), 0.1, dims="subject")
+        pm.Normal("y", u, 0.1, observed=np.zeros(50))
+    y = simulate_observed(Reading(model, backend="numpy"), np.array([10.0]), 80, np.random.default_rng(0))["y"]
+    assert (y > 5).mean() == pytest.approx(0.8, abs=0.02) and y[y > 5].std() == pytest.approx(0.02**0.5, rel=0.05)
