@@ -36,7 +36,8 @@ def nanoseconds_a_row(kernel, backend):
 
 
 def import_seconds():
-    script = "from time import perf_counter as now; a = now(); import pymc; b = now(); from pymc_saem import fit; print(b - a, now() - b)"
+    script = "from time import perf_counter as now; a = now(); import pymc; b = now(); "
+    script += "from pymc_saem import fit; print(b - a, now() - b)"
     runs = [subprocess.check_output([sys.executable, "-c", script], text=True).split() for _ in range(5)]
     return np.median(np.array(runs, float), axis=0)
 

@@ -43,6 +43,7 @@ class Problem:
     gaussian_rows: bool
     gaussian_prior: bool
     cost: float  # operations in one subject's density
+    smooth: bool = False  # true if the density is known to have no kink or jump
     full_log_prior: Callable[[np.ndarray], np.ndarray] | None = None  # (parameters, draws) -> (draws,)
 
     @property

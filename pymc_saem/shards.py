@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass
 class Shard:
-    """Some subjects and all that is known of them. Work replaces these attributes, and never writes into their arrays."""
+    """Some subjects and all that is known of them. Work replaces these attributes, and never writes into them."""
 
     problem: Problem
     rng: np.random.Generator
@@ -41,7 +41,8 @@ class Shard:
     proposal: Gaussian = field(init=False)  # at the conditional moments, for importance sampling
     offset: np.ndarray = field(init=False)  # about the largest log weight under that proposal
     several_modes: np.ndarray = field(init=False)  # the subjects whose proposal spans more than one
-    integrals: Any = field(init=False)
+    integrals: Any = field(init=False)  # the sums of importance sampling, with the score
+    likelihoods: Any = field(init=False)  # the same, or sums over more points without it
 
 
 def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:

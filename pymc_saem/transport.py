@@ -89,7 +89,7 @@ class Transport:
         return (self.field.reshape(n * d * (d + 1), p) @ steps).reshape(n, d, d + 1, *steps.shape[1:])
 
     def nudged(self, phi: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """φ and its `offsets` after each of the small ``steps`` of θ, (parameters, steps), side by side along the draws."""
+        """φ and its `offsets` after each small step of θ, (parameters, steps), side by side along the draws."""
         (n, d, draws), count = phi.shape, steps.shape[1]
         rate = self._rate(steps).transpose(0, 1, 3, 2)
         stretch = (rate[..., :d] + np.eye(d)[:, None]).reshape(n, d * count, d)

@@ -7,7 +7,6 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-import pymc_saem
 from pymc_saem import ConvergenceWarning, Schedule
 from tests import exact, problems
 from tests.exact import Answer, assert_matches

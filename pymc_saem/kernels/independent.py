@@ -1,4 +1,4 @@
-"""The independence sampler. With the conditional Gaussian it is nlme-IMH, and with the prior the first reference kernel."""
+"""The independence sampler. It is nlme-IMH with the conditional Gaussian, and a reference kernel with the prior."""
 
 import numpy as np
 

@@ -56,7 +56,7 @@ def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.
     """Markov chains at the estimate, and a draw for each of ``thetas``: both (subjects, effects, chains * draws).
 
     The chains are independence samplers with the importance proposal, whose tails are heavy. Each of their states is
-    then carried to its own θ, where further moves correct what the transport has missed.
+    then carried to its own θ, where a further move corrects what the transport has missed.
     """
     problem, rng, (n, d) = shard.problem, shard.rng, shard.law.mean.shape
     conditional, posterior = np.empty((2, n, d, chains * draws))
@@ -65,35 +65,36 @@ def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.
     linear = n > 200 and np.abs(steps[problem.bounded]).max(initial=0) < 0.3
     total = (draws + _WARM_UP) * chains
     for part in blocks(np.arange(n), total * d // 4):
-        law, m = shard.proposal[part], len(part)
-        u, log_q = points.locate(points.random_cells(rng, (m, d, total)))
-        phi = law.place(u)
-        log_weight = problem.value(shard.theta, phi, part) - log_q
-        held = _independence_chains(rng, log_weight.reshape(m, chains, -1))[:, :, _WARM_UP:].reshape(m, -1)
-        conditional[part] = np.take_along_axis(phi, held[:, None], axis=2)
-
-        transport = shard.transport[part]
-        rates = (transport.field.reshape(m * d * (d + 1), len(steps)) @ steps).reshape(m, d, d + 1, -1)
-        # A scale must stay positive, however far this θ is from the estimate.
-        rates[:, range(d), range(d)] = np.expm1(np.clip(rates[:, range(d), range(d)], -5, 5))
-
-        def carry(x: np.ndarray) -> np.ndarray:
-            return x + np.einsum("nijm,njm->nim", rates, transport.offsets(x))  # noqa: B023
-
-        posterior[part] = carry(conditional[part])
+        u, log_q = points.locate(points.random_cells(rng, (len(part), d, total)))
+        phi = shard.proposal[part].place(u)
+        log_weight = (problem.value(shard.theta, phi, part) - log_q).reshape(len(part), chains, -1)
+        held = _independence_chains(rng, log_weight)[:, :, _WARM_UP:].reshape(len(part), -1)
+        states = phi.take(held[:, None] + total * np.arange(len(part) * d).reshape(-1, d, 1))
+        conditional[part] = states
         if linear:
+            [posterior[part]] = _carried(shard.transport[part], steps, states)
             continue
-        held_q = np.take_along_axis(log_q, held, axis=1)
-        state = State(posterior[part], problem.value(thetas, posterior[part], part) - held_q)
-        # Candidates come from other chains, so they are independent of this one's state.
-        for lag in (1, 2):
-            other = (np.arange(chains * draws) + lag * (total // 3 + 1)) % total
-            candidate = carry(phi[:, :, other])
-            state = metropolis(
-                rng, state, State(candidate, problem.value(thetas, candidate, part) - log_q[:, other])
-            ).state
-        posterior[part] = state.phi
+        # Each state meets a candidate from another chain, which is independent of it.
+        others = np.roll(phi, total // 2, axis=2)[:, :, : chains * draws]
+        log_qs = np.take_along_axis(log_q, held, axis=1), np.roll(log_q, total // 2, axis=1)[:, : chains * draws]
+        pair = zip(_carried(shard.transport[part], steps, states, others), log_qs, strict=True)
+        state, candidate = (State(x, problem.value(thetas, x, part) - q) for x, q in pair)
+        posterior[part] = metropolis(rng, state, candidate).state.phi
     return conditional, posterior
+
+
+def _carried(transport: Transport, steps: np.ndarray, *samples: np.ndarray) -> list[np.ndarray]:
+    """Each draw of φ after its own step of θ. A stretch stays positive, however long the step."""
+    d = transport.centre.shape[1]
+    offsets = [phi - transport.centre[:, :, None] for phi in samples]
+    moved = [phi + transport.field[:, :, d] @ steps for phi in samples]
+    for i, j in zip(*np.triu_indices(d), strict=True):
+        rate = transport.field[:, i, j] @ steps
+        if i == j:
+            rate = np.square(1 + np.maximum(rate / 2, -0.9)) - 1
+        for phi, offset in zip(moved, offsets, strict=True):
+            phi[:, i] += rate * offset[:, j]
+    return moved
 
 
 def _independence_chains(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndarray:

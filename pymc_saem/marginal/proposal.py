@@ -84,7 +84,7 @@ def fit_moments(shard: Shard, which: np.ndarray, size: int, width: float) -> np.
 
 
 def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
-    """Correct the field by least squares, so that the score has the least variance, and so the least information missing.
+    """Correct the field by least squares, so that the score varies least and the least information is missing.
 
     The stencil's field is exact for a Gaussian, but can do harm at a wall, such as censoring or a run of zeros makes.
     """

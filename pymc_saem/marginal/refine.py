@@ -1,11 +1,11 @@
 """Newton steps on the importance-sampling likelihood, which remove the Monte Carlo error that SAEM leaves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_saem.marginal import sampling
+from pymc_saem.marginal import louis, sampling
 from pymc_saem.marginal.covariance import ESTIMATED, Information
 from pymc_saem.marginal.proposal import first_level
 from pymc_saem.marginal.roughness import along_parameters
@@ -29,15 +29,19 @@ class Aims:
     estimate: float  # in standard errors
     std_error: float  # as a fraction of it
     level: int  # of the first, coarse pass
+    information_level: int
 
     @classmethod
     def of(cls, problem: Problem, precision: float) -> "Aims":
         n = problem.n_subjects
-        ease = precision * float(np.clip(n / 50, 1, 20)) ** (1 / 3)
+        ease = precision * float(np.clip(max(n / 50, n * problem.cost / 3e4), 1, 20)) ** (1 / 3)
         likelihood = min(0.014 * ease, 0.028 * precision) * np.sqrt(max(1, n / 1000))
         affordable = int(np.log2(3e5 / (n * (problem.cost or 1e4) * precision**2)))
         least = first_level(problem.n_effects)
-        return cls(likelihood, 0.007 * ease, 0.0035 * ease**1.3, int(np.clip(affordable, least, least + 2)))
+        level = int(np.clip(affordable, least - (ease > 2.5 and least > 5), least + 2))
+        # The information's errors average out over subjects, so a large study needs few points for each.
+        information_level = max(least + 1 - int(np.log2(ease) * 2.5), 3)
+        return cls(likelihood, 0.007 * ease, 0.0035 * ease**1.3, level, information_level)
 
 
 @dataclass(frozen=True)
@@ -81,19 +85,16 @@ def refine(
         last = theta, height - margin
         prior_slope, prior_curvature = problem.prior_terms(theta, scale)
         precise = not move or round_ > 3 or metric.length(metric.step(sums[1:] + prior_slope, -high, high)) < 1
-        if precise:
-            units = np.zeros((1 + p, 1 + p))
-            units[0, 0] = 1 / aims.likelihood
-            units[1:, 1:] = metric.root @ metric.root.T / metric.sd * moving / aims.estimate
-            shards.map(sampling.add_points, units, n)
+        if precise and p:
+            shards.map(sampling.sharpen_score, metric.root @ metric.root.T / metric.sd * moving / aims.estimate, n)
             sums, noise, outer = shards.total(sampling.totals)
         score = sums[1:] + prior_slope
         # The information is taken where the step is expected to end, which usually spares a second round.
         guess = metric.step(score, -high, high) * moving * move
         guess *= metric.length(guess) < 0.4 and np.all(np.abs(guess[bounded]) < 0.15)
         more_kinks, jumps = shards.total(along_parameters, _steps(problem, metric, 0.5)) if p else (False, False)
-        aim = aims.std_error if precise else np.inf
-        matrix, errors = _information(shards, problem, theta + guess, metric, aim, kinks or more_kinks)
+        wanted = aims if precise else replace(aims, std_error=np.inf)
+        matrix, errors = _information(shards, problem, theta + guess, metric, wanted, kinks or more_kinks)
         found = Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, bounded, n)
         metric, moving = Metric.of(found.matrix, bounded, scale), found.status == ESTIMATED
         step, error = found.step(score, high), found.errors(noise[1:, 1:])
@@ -111,14 +112,15 @@ def refine(
         observe(theta)
     if np.any(bounded & moving & (np.abs(found.matrix.diagonal()) < _AT_BOUND)):
         found = Information.of(found.matrix, errors, outer + prior_curvature, score, bounded, n, _AT_BOUND)
-    values, shares = shards.joined(sampling.by_subject)
+    shards.map(sampling.sharpen_likelihood, aims.likelihood, n)
+    heights, variances, scores, shares = shards.joined(sampling.by_subject)
     bend = step @ matrix @ step / 2 if step.any() else 0.0
-    mcse = float(np.sqrt(noise[0, 0]))
+    mcse = float(np.sqrt(variances.sum()))
     return Marginal(
         theta=theta + step,
-        log_likelihoods=values[:, 0] + values[:, 1:] @ step - bend / n,
+        log_likelihoods=heights + scores @ step - bend / n,
         mcse=mcse,
-        scores=values[:, 1:],
+        scores=scores,
         effective_shares=shares,
         information=found,
         distance=distance,
@@ -137,7 +139,7 @@ def _steps(problem: Problem, metric: Metric, length: float) -> np.ndarray:
 
 
 def _information(
-    shards: Shards, problem: Problem, theta: np.ndarray, metric: Metric, aim: float, kinks: bool
+    shards: Shards, problem: Problem, theta: np.ndarray, metric: Metric, aims: Aims, kinks: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The observed information, and replicates of its Monte Carlo error."""
     if not len(theta):
@@ -150,8 +152,8 @@ def _information(
     found = []
     for steps in (_steps(problem, metric, length) for length in lengths):
         units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(theta)) / 2
-        units *= ~(problem.bounded & (metric.sd > 10)) / (aim * len(lengths))
-        fall, errors = shards.total(sampling.information, theta, steps, units, problem.n_subjects)
+        units *= ~(problem.bounded & (metric.sd > 10)) / (aims.std_error * len(lengths))
+        fall, errors = shards.total(louis.information, theta, steps, units, aims.information_level, problem.n_subjects)
         found.append(np.linalg.solve(steps.T, np.concatenate([fall[None], errors])))
     matrices = np.mean(found, axis=0)
     matrices = (matrices + matrices.transpose(0, 2, 1)) / 2

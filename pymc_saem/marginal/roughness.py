@@ -24,6 +24,8 @@ def _sample(shard: Shard) -> np.ndarray:
 
 def along_effects(shard: Shard, law: Gaussian) -> tuple[bool, bool]:
     """Whether there is a kink, and a jump, along some line through a subject's ``law``."""
+    if shard.problem.smooth:
+        return False, False
     which, d = _sample(shard), shard.problem.n_effects
     law, u = law[which], shard.rng.standard_normal((_SUBJECTS, d, 1))
     direction = law.root @ (u / np.linalg.norm(u, axis=1, keepdims=True))
@@ -37,6 +39,8 @@ def along_effects(shard: Shard, law: Gaussian) -> tuple[bool, bool]:
 
 def along_parameters(shard: Shard, directions: np.ndarray) -> tuple[bool, bool]:
     """The same for the sum over subjects at their conditional means, along each column of ``directions``."""
+    if shard.problem.smooth:
+        return False, False
     which, d, lines = np.unique(_sample(shard)), shard.problem.n_effects, directions.shape[1]
     phi = np.repeat(shard.proposal.mean[which, :, None], lines * _POINTS, axis=2)
 

@@ -31,7 +31,8 @@ class Term:
     sd: np.ndarray | None = None
 
     def __getitem__(self, index: Any) -> "Term":
-        return Term(self.name, *(x if x is None else x[index] for x in (self.ids, self.rows, self.mean, self.sd)))
+        mean, sd = (None if x is None else x[index] for x in (self.mean, self.sd))
+        return Term(self.name, self.ids[index], self.rows[index], mean, sd)
 
 
 def family(rv: Variable) -> str:

@@ -223,7 +223,7 @@ class Lowering:
         groups = [(block, ids[part] - block.start, part) for block, part in sources]
         groups = _merge_alike(groups) if len(groups) > 4 else groups
         if len(groups) == 1:
-            return self._element(*groups[0][:2], place)
+            return self._element(groups[0][0], groups[0][1], place)
         if (
             place is self._whole
             and 1 < sum(bool(block.args) for block, _, _ in groups)

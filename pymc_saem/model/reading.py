@@ -121,12 +121,12 @@ class Reading:
             program = lower(self.tape, self.subjects, self.priors, self.terms)
         except NotLowered as reason:
             self.fallback, density = str(reason), General(self.tape, self.subjects, self.priors, self.terms)
-            features = False, False, 0.0
+            features = False, False, 0.0, False
         else:
             if centre:
                 program, phi = recentre(program, phi, partial(_at_start, theta))
             self.program, density = program, Interpreted(program) if backend == "numpy" else Compiled(program)
-            features = program.gaussian_rows, program.gaussian_prior, program.cost
+            features = program.gaussian_rows, program.gaussian_prior, program.cost, program.smooth
         free = np.flatnonzero(~self.held & ~self.unused)
         bounded = population.bounded(self.tape, self.population)
         return Problem(density, everyone, phi, theta, free, bounded, *features, self._log_prior() if priors else None)

@@ -97,7 +97,8 @@ def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
 
 
 def _closure(variables: Iterable[Variable], parents: dict[Variable, frozenset[Variable]]) -> set[Variable]:
-    found, pending = set(), list(variables)
+    found: set[Variable] = set()
+    pending = list(variables)
     while pending:
         for parent in parents[pending.pop()] - found:
             found.add(parent)

@@ -30,7 +30,7 @@ _MAX_DERIVED = 5_000_000  # values in the draws of one Deterministic that is lar
 
 
 def default_draws(n_subjects: int) -> int:
-    return int(np.clip(2000 / np.sqrt(n_subjects), 4, 250))
+    return int(np.clip(250 * (64 / n_subjects) ** (2 / 3), 4, 250))
 
 
 def estimate_groups(

@@ -26,6 +26,7 @@ class Run:
     curvature: np.ndarray
     closed_form: ClosedForm | None
     damping: float = 0.0
+    fitted: int = 0  # the iteration at which the stencil was last used
     learnt: int | None = None  # the iteration at which the transport in use was fitted to a pilot sample
     step_sizes: list[float] = field(default_factory=list)
     acceptance: list[np.ndarray] = field(default_factory=list)  # of each of KERNELS; NaN where it did not run
@@ -61,14 +62,16 @@ def _kernels(method: str, schedule: Schedule, iteration: int) -> tuple[str, ...]
 
 def _renew_transport(run: Run) -> str | None:
     """The stencil is cheap, and serves while θ travels. A run that is slow to settle learns a better field."""
-    phases = run.phases
-    if phases.iterations < 8 or phases.last_step > 4:
-        run.learnt = None
-        return "stencil" if phases.exploring or not phases.iterations else None
-    if run.learnt is None and phases.noise < 0.1:
-        return "stencil" if phases.exploring else None
-    if run.learnt is None or phases.iterations - run.learnt >= (5 if phases.exploring else 50):
-        run.learnt = phases.iterations
+    phases, k = run.phases, run.phases.iterations
+    travelling = k < 8 or phases.last_step > 4
+    if travelling or (run.learnt is None and phases.noise < 0.1):
+        moved = np.any(np.abs(phases.thetas[-1] - phases.thetas[run.fitted]) > 0.15 * run.scale)
+        if k and run.learnt is None and not (phases.exploring and moved):
+            return None
+        run.learnt, run.fitted = None, k
+        return "stencil"
+    if run.learnt is None or k - run.learnt >= (5 if phases.exploring else 50):
+        run.learnt = k
         return "learnt"
     return None
 

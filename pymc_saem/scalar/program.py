@@ -9,6 +9,8 @@ from pymc_saem.scalar.gradient import backpropagate, below_rows, gradient
 from pymc_saem.scalar.graph import PHI, ROW, THETA, Graph, Node, ancestors
 from pymc_saem.scalar.tangent import with_partials
 
+_BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "run"})
+
 
 @dataclass(frozen=True)
 class Table:
@@ -49,6 +51,12 @@ class Program:
     @property
     def gaussian_prior(self) -> bool:
         return not any(entry.depends & PHI for entry in self._prior_curvature())
+
+    @property
+    def smooth(self) -> bool:
+        """Whether nothing in the density branches on φ or θ."""
+        nodes = ancestors([self.prior, *(term.log_density for term in self.terms)])
+        return not any(node.op in _BRANCHES and node.depends for node in nodes)
 
     @property
     def cost(self) -> float:
