@@ -12,6 +12,7 @@ import pymc as pm
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
@@ -107,7 +108,8 @@ def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) 
 
 def _part_density(tracer: Tracer, model: Any, law: Variable, value: np.ndarray) -> Tensor:
     """The density of a distribution that is no variable of the model."""
-    stand_ins = {rv: rv.type() for rv in model.basic_RVs if rv in tracer.values}
+    parents = set(ancestors([law], blockers=model.basic_RVs))  # PyTensor 2 refuses to replace any others
+    stand_ins = {rv: rv.type() for rv in model.basic_RVs if rv in tracer.values and rv in parents}
     tracer.values.update({new: tracer.values[rv] for rv, new in stand_ins.items()})
     return tracer(pm.logp(graph_replace(law, stand_ins, strict=False), value))
 
