@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 from pymc.step_methods.compound import Competence
 from pymc.step_methods.state import equal_dataclass_values
+from rich.progress import TextColumn
 from scipy import special, stats
 
 from pymc_saem import ModelError, NlmeIMH
@@ -155,8 +156,14 @@ def test_processes_give_the_draws_of_one_process(context):
     assert not np.array_equal(*alone["u"].values)
 
 
-def test_do_and_new_data_and_the_progress_bar(capfd, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
+def test_do_and_new_data_and_the_progress_bar(monkeypatch):
+    shown, render = {}, TextColumn.render
+
+    def spy(column, task):
+        text = shown[column.get_table_column().header] = render(column, task)
+        return text
+
+    monkeypatch.setattr(TextColumn, "render", spy)
     with pm.do(linear(), {"mean": 5.0}):
         step = NlmeIMH(["level"])
         for y in (Y, Y + 10, Y[:, :1]):
@@ -165,7 +172,7 @@ def test_do_and_new_data_and_the_progress_bar(capfd, monkeypatch):
             precision = 1 + 4 * y.shape[1]
             error = idata["posterior"]["level"].values.mean((0, 1)) - (5 + 4 * y.sum(1)) / precision
             assert np.all(np.abs(error) < 4.5 / np.sqrt(300 * precision))
-    assert "Accepted" in "".join(capfd.readouterr())
+    assert shown["Accepted"].plain == "1.00"
 
 
 def test_a_discrete_variable_that_another_step_moves():
