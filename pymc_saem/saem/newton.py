@@ -80,7 +80,8 @@ class Metric:
         scaled = curvature * unit * unit[:, None]
         np.fill_diagonal(scaled, np.where(curvature.diagonal() * unit**2 < -0.999, -1, 1))
         values, vectors = np.linalg.eigh(scaled)
-        return cls(unit, np.maximum(np.abs(values), floor), vectors)
+        # Far from the optimum the largest can be so large that the floor alone is lost in rounding.
+        return cls(unit, np.maximum(np.abs(values), max(floor, 1e-13 * np.abs(values).max(initial=0))), vectors)
 
     @property
     def root(self) -> np.ndarray:
