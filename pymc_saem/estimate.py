@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_saem.marginal.covariance import UNIDENTIFIED
 from pymc_saem.marginal.refine import Marginal, refine
 from pymc_saem.problem import Problem
 from pymc_saem.saem.run import Run, begin, iterate
@@ -44,6 +45,11 @@ class Estimate:
     @property
     def theta(self) -> np.ndarray:
         return self.run.phases.estimate if self.marginal is None else self.marginal.theta
+
+    @property
+    def doubtful(self) -> bool:
+        """A start on the wrong side of a pole ends on a plateau, where parameters look unidentified."""
+        return self.marginal is None or self.fault is not None or UNIDENTIFIED in self.marginal.information.status
 
     @property
     def fault(self) -> str | None:

@@ -137,7 +137,7 @@ def fit(
         builder = Builder(quantities, record | {"chains": chains, "draws": draws})
         try:
             # The chains give an estimate, and that gives the result.
-            attempt = search.run(thetas, count, saved)
+            attempt = search.run(thetas, count, saved, retry=starts is None and schedule is None)
             search.show("drawing", attempt, attempt.estimate.theta)
             builder.draw(attempt)
         except KeyboardInterrupt:
@@ -149,7 +149,7 @@ def fit(
         result = builder.groups(search, attempt)
         converged = bool(result["fit"]["converged"])
         search.show("converged" if converged else "stopped", attempt, attempt.estimate.theta, last=True)
-    if not converged or reading.unused.any():
+    if not converged or reading.unused.any() or reading.one_for_each_subject:
         warnings.warn(
             str(result["fit"]["status"].item()), UserWarning if converged else ConvergenceWarning, stacklevel=2
         )

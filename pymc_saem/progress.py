@@ -35,6 +35,8 @@ class Progress:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         if self._live:
             self._live.stop()
+            if not self._live.console.is_terminal:  # there Live leaves its last line open
+                self._live.console.line()
 
     def update(
         self,

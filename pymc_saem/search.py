@@ -13,7 +13,7 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.progress import Progress
 from pymc_saem.saem.run import Run
 from pymc_saem.shards import Shard, Shards, split
-from pymc_saem.starts import Outcome, scattered_starts
+from pymc_saem.starts import Outcome, scattered_starts, second_chances
 
 _STARTS = 2**20  # the random streams of later starts are children of this one, clear of the first start's shards
 
@@ -67,11 +67,11 @@ class Search:
         for attempt in filter(None, (self._best, self._current)):
             attempt.shards.close()
 
-    def run(self, starts: list[np.ndarray], count: int, saved: Saved | None) -> Attempt:
-        """Starts beyond those given are scattered about the first."""
+    def run(self, starts: list[np.ndarray], count: int, saved: Saved | None, retry: bool) -> Attempt:
+        """Starts beyond those given are scattered about the first. With ``retry``, a lone one may bring others."""
         tally = self.tally = saved.search if saved and saved.search else Tally(starts, [])
-        problem, self.count, failures = self.reading.problem, count, []
-        for index in range(len(tally.outcomes), count):
+        problem, self.count, failures = self.reading.problem, (count := max(count, len(tally.starts))), []
+        while (index := len(tally.outcomes)) < count:
             try:
                 attempt = self._attempt(index, saved)
             except InfeasibleStart as failure:
@@ -85,6 +85,9 @@ class Search:
                 rng = np.random.default_rng(self._stream(_STARTS))
                 tally.starts += scattered_starts(problem, attempt.estimate.run, count - 1, rng)
             outcome = Outcome.of(problem, attempt.estimate)
+            if retry and count == 1 and attempt.estimate.doubtful:
+                tally.starts += second_chances(self.reading)
+                self.count = count = len(tally.starts)
             if len(failures) == index or outcome.beats(tally.outcomes[tally.best]):
                 tally.best, self._best, self._current = index, attempt, self._best
             tally.outcomes.append(outcome)

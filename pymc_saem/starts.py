@@ -78,6 +78,14 @@ def given_starts(reading: Reading, initvals: Mapping[Any, Any] | None, starts: A
     return thetas
 
 
+def second_chances(reading: Reading) -> list[np.ndarray]:
+    """Starts to try if the first ends badly: the model's own, and the first without its minus signs."""
+    problem = reading.problem
+    starts = given_starts(reading, None, [{}]) if reading.arguments["initvals"] else []
+    starts.append(np.where(problem.bounded, problem.theta, np.abs(problem.theta)))
+    return [theta for theta in starts if not np.allclose(theta, problem.theta, atol=0)]
+
+
 def recorded_starts(starts: Any, thetas: list[np.ndarray]) -> Any:
     """As JSON can hold them."""
     return [theta.tolist() for theta in thetas] if isinstance(starts, Sequence) else starts and int(starts)

@@ -4,8 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor import sparse
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.interpolate import interp
+from scipy.sparse import csr_matrix
 
 N, ROWS = 24, 6
 _rng = np.random.default_rng(11)
@@ -397,6 +400,29 @@ def nested_model():
     with pm.Model("part"):
         u = intercept()
     gaussian(u[I] + slope() * T)
+
+
+@idiom
+def sparse_design():
+    u = pm.Normal("z", dims="subject") * pm.HalfNormal("omega")
+    gaussian(sparse.structured_dot(sparse.as_sparse_variable(csr_matrix(np.eye(N)[I])), u[:, None])[:, 0] + slope() * T)
+
+
+@idiom
+def random_walk():
+    first = pm.Normal.dist(pm.Flat("mu"), pm.HalfNormal("omega"))
+    path = pm.GaussianRandomWalk("path", mu=slope(), sigma=pm.HalfNormal("step"), init_dist=first, shape=(N, ROWS))
+    gaussian(path, LINEAR.reshape(N, ROWS))
+
+
+@idiom
+def standard_normal_coefficients():
+    gaussian(intercept()[I] + pm.Normal("beta", 0, 1, shape=3)[GROUP[I]] * T ** pm.LogNormal("power", 0, 0.1))
+
+
+@idiom
+def interpolated():
+    gaussian(interp(intercept()[I] + slope() * T, np.array([-20.0, 0, 3, 20]), np.array([-20.0, 0, 3.3, 20])))
 
 
 class Softened(Op):

@@ -279,6 +279,19 @@ def test_a_parameter_that_does_not_reach_the_likelihood():
     assert idata["fit"]["n_parameters"] == 4
 
 
+def test_an_effect_with_a_known_variance_must_be_named():
+    with model_of() as model:
+        gaussian(intercept()[I] + pm.Normal("b", 0.5, 0.2, dims="subject")[I] * T)
+    with pytest.warns(UserWarning, match="an element for each subject: b"):
+        fit(model)
+
+    def log_likelihood(mu_u, omega_u, sigma):
+        return exact.linear(LINEAR, I, mu_u + 0.5 * T, np.c_[ONES, T], np.diag([omega_u, 0.2]) ** 2, sigma)
+
+    answer = exact.maximise(log_likelihood, {"mu_u": 2, "omega_u": 1, "sigma": 0.5})
+    assert_matches(fit(model, random_effects=["u", "b"]), answer)
+
+
 def test_a_run_that_is_too_short_says_so():
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         idata = fit(problems.orange(), schedule=Schedule(exploration=1, smoothing=0), refine=False)

@@ -80,7 +80,7 @@ class Information:
         return np.where(weak, 1.2 * towards, step)
 
     def errors(self, noise: np.ndarray) -> float:
-        """The largest Monte Carlo error of an estimate, in standard errors, given the covariance of the score's error."""
+        """The largest Monte Carlo error of an estimate, in standard errors, from the score's own."""
         rows = self.covariance[self.status == ESTIMATED]
         variances = np.einsum("ki,ij,kj->k", rows, noise, rows) / self.covariance.diagonal()[self.status == ESTIMATED]
         return float(np.sqrt(variances.max(initial=0)))

@@ -13,6 +13,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
@@ -62,7 +63,8 @@ def log_density(tracer: Tracer, model: Any, rv: Variable, value: Tensor) -> Tens
     placeholder = rv.type()
     tracer.values[placeholder] = value
     try:
-        graph = _logprob(rv.owner.op, (placeholder,), *rv.owner.inputs)
+        law = rv if isinstance(rv.owner.op, RandomVariable) else _detached(tracer, model, rv)
+        graph = _logprob(law.owner.op, (placeholder,), *law.owner.inputs)
     except NotImplementedError:
         # A derived distribution: PyMC has to rewrite the graph, and then refers to its value variables.
         try:
@@ -93,7 +95,7 @@ def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) 
     elif law is rv:
         terms = [make_term(tape, name, log_density(tracer, model, rv, value))]
     else:
-        terms = [make_term(tape, name, _part_density(tracer, model, law, value))]
+        terms = [make_term(tape, name, tracer(pm.logp(_detached(tracer, model, law), value)))]
     if not missing.any():
         return terms
     size = sum(len(term.ids) for term in terms)
@@ -106,12 +108,12 @@ def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) 
     return [term[~by_row[term.rows, 0]] for term in terms]
 
 
-def _part_density(tracer: Tracer, model: Any, law: Variable, value: np.ndarray) -> Tensor:
-    """The density of a distribution that is no variable of the model."""
-    parents = set(ancestors([law], blockers=model.basic_RVs))  # PyTensor 2 refuses to replace any others
+def _detached(tracer: Tracer, model: Any, law: Variable) -> Variable:
+    """A law with inputs in place of the model's variables, which PyMC would otherwise clone and rewrite."""
+    parents = set(ancestors(law.owner.inputs, blockers=model.basic_RVs))  # PyTensor 2 refuses to replace any others
     stand_ins = {rv: rv.type() for rv in model.basic_RVs if rv in tracer.values and rv in parents}
     tracer.values.update({new: tracer.values[rv] for rv, new in stand_ins.items()})
-    return tracer(pm.logp(graph_replace(law, stand_ins, strict=False), value))
+    return graph_replace(law, stand_ins, strict=False) if stand_ins else law
 
 
 def _censored_normal(tracer: Tracer, name: str, rv: Variable, value: np.ndarray) -> list[Term] | None:

@@ -163,6 +163,13 @@ class Reading:
                 return dim, np.asarray(labels) if known else np.arange(self.subjects.count)
         return "subject", np.arange(self.subjects.count)
 
+    @property
+    def one_for_each_subject(self) -> list[str]:
+        """Population parameters that may have been meant as random effects."""
+        n, dim = self.subjects.count, self.subject_axis[0]
+        estimated = (p for p in self.population if not self.held[p.span].all())
+        return [p.name for p in estimated if dim in p.dims or (n >= 8 and n in p.shape and not any(p.dims))]
+
     @cached_property
     def in_prior(self) -> np.ndarray:
         """Which elements of θ describe the law of the centred random effects."""

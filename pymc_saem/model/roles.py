@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_saem.errors import ModelError, unknown_name
+from pymc_saem.model.tape import Tape
+from pymc_saem.model.tracer import Tracer
 
 _SYMMETRIC = {"NormalRV": 0, "StudentTRV": 1, "LaplaceRV": 0, "LogisticRV": 0, "MvNormalRV": 0}  # where the mean is
 _MOVES = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "Reshape", "ViewOp", "SpecifyShape", "Join", "Identity")
@@ -57,6 +61,8 @@ class _Graph:
 
 
 def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
+    if labelled := [v.name for v in model.basic_RVs if type(v.type).__name__ == "XTensorType"]:
+        raise ModelError(f"{labelled[0]} comes from pymc.dims, which is not supported. Use pm.Normal and the like.")
     graph = _Graph(model)
     if not model.observed_RVs and not model.potentials:
         raise ModelError("The model has no data. Pass observed= to a variable, or add a pm.Potential.")
@@ -129,6 +135,21 @@ def _is_zero(variable: Variable) -> bool:
     return isinstance(variable, Constant) and not np.any(variable.data)
 
 
+def _is_long(variable: Variable) -> bool:
+    return int(np.prod(Tracer(Tape())(variable).shape)) >= 10
+
+
+def _has_pure_factor(x: Variable, graph: _Graph) -> bool:
+    """Whether x, or a factor of it, is a function of free variables and of no column of data."""
+    if not graph.below(x):
+        return False
+    if x not in graph.free and _op_name(x) in ("Mul", "TrueDiv", *_MOVES):
+        return any(_has_pure_factor(factor, graph) for factor in x.owner.inputs)
+    leaves = (v for v in ancestors([x], blockers=graph.free) if isinstance(v, Constant | SharedVariable))
+    values = (v.data if isinstance(v, Constant) else v.get_value(borrow=True) for v in leaves)
+    return not any(isinstance(v, np.ndarray) and v.dtype.kind == "f" and len(np.unique(v)) > 2 for v in values)
+
+
 def _is_scaled(variable: Variable, graph: _Graph) -> bool:
     """Whether this is a vector centred on zero that is multiplied, as a vector, by a free scale or Cholesky factor."""
     position = _SYMMETRIC.get(type(variable.owner.op).__name__)
@@ -144,7 +165,9 @@ def _is_scaled(variable: Variable, graph: _Graph) -> bool:
             if name in ("Mul", "Dot", "Einsum") or (name == "TrueDiv" and inputs[0] is current):
                 others = frozenset().union(*(graph.below(x) for x in inputs if x is not current))
                 # A coefficient that multiplies a random effect is no random effect itself.
-                if others and not any(v.ndim and graph.parents[v] for v in others):
+                free = others and not any(v.ndim and graph.parents[v] for v in others)
+                # A few coefficients may multiply a function of parameters and data, which is no scale.
+                if free and (any(_has_pure_factor(x, graph) for x in inputs if x is not current) or _is_long(variable)):
                     return True
                 if not others and (name != "Dot" or variable.ndim > 1):
                     pending.append(user)

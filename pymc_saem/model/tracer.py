@@ -121,13 +121,15 @@ def perform(node: Apply, inputs: list[Any]) -> list[Any]:
 def _leaf(variable: Variable) -> Any:
     if isinstance(variable, Constant | SharedVariable):
         value = variable.data if isinstance(variable, Constant) else variable.get_value(borrow=False)
-        return _typed(value.toarray() if hasattr(value, "toarray") else value, variable)
+        return _typed(value, variable)
     raise ModelError(f"{variable} is an input with no value. Give it one with pm.Data, or make it a model variable.")
 
 
 def _typed(value: Any, variable: Variable) -> Any:
     """Data keep their integer types, to serve as indices. Every real number is a double."""
     dtype = getattr(variable.type, "dtype", None)
+    if hasattr(value, "tocsr"):  # a sparse matrix stays one
+        return value.tocsr()
     if isinstance(value, Symbolic) or dtype is None or value is None:
         return value
     return np.asarray(value, float if dtype.startswith("float") else dtype)

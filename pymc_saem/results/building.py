@@ -37,6 +37,8 @@ class Builder:
         if self._record["starts"] is not None and len(search.tally.outcomes) > search.tally.best == attempt.index:
             optima["optima"], note = optima_group(self._quantities, search.tally, search.settings.refine)
             notes.append(note)
+        elif attempt.index and self._record["starts"] is None:
+            notes.append("The given start ended badly, so this fit is from another: see the first draw of saem_trace.")
         remarks = Remarks(not self._complete, notes)
         estimates = groups.estimate_groups(self._quantities, attempt.estimate, self._record, self._shrinkage, remarks)
         return estimates | optima | self._drawn | groups.data_groups(self._quantities.reading)

@@ -66,6 +66,11 @@ def describe(
         )
     if len(names := labels[declared & (status == UNUSED)]):
         notes.append(f"Left at the start, because the likelihood does not depend on them: {listed(names)}.")
+    if reading.one_for_each_subject:
+        notes.append(
+            f"Estimated as population parameters, although they have an element for each subject: "
+            f"{listed(reading.one_for_each_subject)}. To integrate them out, list all effects in random_effects=[...]."
+        )
     if len(names := labels[status == BOUNDARY]):
         notes.append(f"At a bound, and so without standard errors: {listed(names)}.")
     return faults, notes

@@ -80,6 +80,8 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
         -g("exp", -0.5 * h * h) * g("erf", a * h / np.sqrt(2)) / np.sqrt(8 * np.pi),
         g("exp", -0.5 * h * h * (1 + a * a)) / (2 * np.pi * (1 + a * a)),
     ),
+    "i0e": lambda g, y, x: (g("i1e", x) - g("sign", x) * y,),
+    "i1e": lambda g, y, x: (g("i0e", x) - y * (g("sign", x) + 1 / x),),
     "i0": lambda g, y, x: (g("i1", x),),
     "i1": lambda g, y, x: (g("i0", x) - y / x,),
 }

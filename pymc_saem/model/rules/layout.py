@@ -6,8 +6,10 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
 
-from pymc_saem.model.tape import Symbolic, Tensor
+from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer, rule
+
+_LONGEST_TABLE = 100
 
 
 @rule("ViewOp", "TypeCastingOp", "DeepCopyOp", "SpecifyShape", "SpecifyAssumptions", "CpuContiguous")
@@ -50,6 +52,17 @@ def _join(tracer: Tracer, node: Apply, *inputs: Tensor) -> Tensor:
     return tracer.tape.move(lambda *each: np.concatenate(each, int(axis)), *parts)
 
 
+def looked_up(tape: Tape, op: Any, table: Tensor, index: Tensor) -> Any:
+    """``table[..., index]``, as in interpolation. The index may depend on a parameter; out of range it gives NaN."""
+    sliced = any(isinstance(entry, slice) for entry in getattr(op, "idx_list", ()))
+    if "Subtensor" not in type(op).__name__ or "Inc" in type(op).__name__ or sliced or table.shape[-1] > _LONGEST_TABLE:
+        return NotImplemented
+    index, result = tape("where", tape("lt", index, 0.0), tape("add", index, table.shape[-1]), index), np.nan
+    for k in range(table.shape[-1]):
+        result = tape("where", tape("eq", index, k), table[..., k], result)
+    return result
+
+
 def _run(op: Any, node: Apply, *inputs: Any) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, list(inputs), storage)
@@ -60,7 +73,8 @@ def _run(op: Any, node: Apply, *inputs: Any) -> list[Any]:
 @rule("JoinDims", "SplitDims")
 def _rearranged(tracer: Tracer, node: Apply, x: Tensor, *how: Tensor) -> Any:
     if any(isinstance(index, Symbolic) for index in how):
-        return NotImplemented
+        simple = len(how) == x.ndim == 1 and node.inputs[1].type.dtype != "bool"
+        return looked_up(tracer.tape, node.op, x, how[0]) if simple else NotImplemented
     if isinstance(x, Symbolic):
         return [Symbolic(ids) for ids in _run(node.op, node, x.ids, *how)]
     return _run(node.op, node, x, *how)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_saem.model.rules.layout import looked_up
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer, rule
 from pymc_saem.scalar.graph import PHI
@@ -26,12 +27,17 @@ def matmul(tape: Tape, a: Tensor, b: Tensor) -> Tensor:
         return a @ b
     if not isinstance(b, Symbolic) and b.ndim == a.ndim == 2:
         return _transpose(tape, matmul(tape, b.T, _transpose(tape, a)))
-    if not isinstance(a, Symbolic) and a.ndim == b.ndim == 2 and (tape.depends(b.ids) & PHI or a.shape[1] > 32):
+    sparse = hasattr(a, "toarray")
+    if (
+        not isinstance(a, Symbolic)
+        and a.ndim == b.ndim == 2
+        and (sparse or tape.depends(b.ids) & PHI or a.shape[1] > 32)
+    ):
         # A design matrix of indicators: only its non-zero entries are recorded.
-        rows, inner = np.nonzero(a)
-        products = tape("mul", a[rows, inner][:, None], b[inner])
-        counts = np.bincount(rows, minlength=len(a))
-        sums = tape.segment_sum(products.ids.T.ravel(), np.tile(counts, b.shape[1]), (b.shape[1], len(a)))
+        rows, inner = a.nonzero()
+        products = tape("mul", np.asarray(a[rows, inner]).reshape(-1, 1), b[inner])
+        counts = np.bincount(rows, minlength=a.shape[0])
+        sums = tape.segment_sum(products.ids.T.ravel(), np.tile(counts, b.shape[1]), (b.shape[1], a.shape[0]))
         return _transpose(tape, sums)
     return tape.sum(tape("mul", a[..., :, None, :], _transpose(tape, b)[..., None, :, :]))
 
@@ -122,18 +128,21 @@ def _core(tracer: Tracer, op: Any, args: tuple[Tensor, ...]) -> Any:
     tape, name = tracer.tape, type(op).__name__
     if name == "Dot" and min(x.ndim for x in args) >= 2:
         return matmul(tape, *args)
+    if name == "SearchsortedOp" and len(args) == 2:
+        knots, x = args if args[1].ndim < args[0].ndim else (args[0][..., None, :], args[1])
+        return tape.sum(tape("lt" if op.side == "left" else "le", knots, x[..., None]))
     if not any(isinstance(x, Symbolic) for x in args) or args[0].ndim < 2 or args[0].shape[-1] > _LARGEST:
         return NotImplemented
     return _SMALL[name](tracer, op, *args) if name in _SMALL else NotImplemented
 
 
-@rule("Dot")
+@rule("Dot", "StructuredDot")
 def _dot(tracer: Tracer, node: Apply, a: Tensor, b: Tensor) -> Tensor:
     product = matmul(tracer.tape, a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b)
     return product[0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 
-@rule(*_SMALL)
+@rule(*_SMALL, "SearchsortedOp")
 def _factorisation(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
     return _core(tracer, node.op, args)
 
@@ -142,6 +151,8 @@ def _factorisation(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
 def _batched(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
     core, batch = node.op.core_op, node.op.batch_ndim(node)
     result = _core(tracer, core, args)
+    if result is NotImplemented and [x.ndim - batch for x in args] == [1, 0]:
+        result = looked_up(tracer.tape, core, *args)
     if result is not NotImplemented or any(x.shape[:batch] != (1,) * batch for x in args):
         return result
     inputs = [x.type.clone(shape=x.type.shape[batch:])() for x in node.inputs]
