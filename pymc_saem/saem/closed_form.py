@@ -27,7 +27,7 @@ class ClosedForm:
     @classmethod
     def of(cls, shards: Shards, problem: Problem, scale: np.ndarray) -> "ClosedForm":
         counts, slopes, extremes = zip(*shards.map(_probe, scale), strict=True)
-        (in_rows, shifts, bends, reshapes), slope = sum(counts), sum(slopes)
+        (in_rows, shifts, bends, reshapes), slope = np.sum(counts, axis=0), np.sum(slopes, axis=0)
         plain, roots = problem.full_log_prior is None, np.concatenate(extremes)
         gaussian = plain and problem.gaussian_prior
         means = gaussian & (in_rows == 0) & (shifts > 0) & (bends == 0) & (reshapes == 0)
