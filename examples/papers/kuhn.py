@@ -115,10 +115,13 @@ def proportional(options):
     summaries = {"paper, 50 starts": published}
     # A thousand iterations are dear, so that schedule runs from the first few starts.
     plans = {"SAEM": (orange_schedule(1000, options), models[:8]), "default": (None, models)}
-    for name, (schedule, started) in plans.items():
-        fits = [r.fit(model, seed, schedule) for seed, model in enumerate(started)]
-        estimates = pd.DataFrame([r.values(x, ORANGE) for x in fits if x["fit"]["converged"]], columns=ORANGE)
-        summaries[f"{name}, the {r.converged(fits)} that converged"] = estimates.mean(), estimates.std()
+    runs = {name: [r.fit(model, k, plan) for k, model in enumerate(started)] for name, (plan, started) in plans.items()}
+    least = np.nanmax([r.log_likelihood(idata) for idata in runs["default"]]) - 2
+    for name, fits in runs.items():
+        near, far = ([x for x in fits if (r.log_likelihood(x) > least) == wanted] for wanted in (True, False))
+        estimates = pd.DataFrame([r.values(idata, ORANGE) for idata in near], columns=ORANGE)
+        summaries[f"{name}, {len(near)} of {len(fits)} starts"] = estimates.mean(), estimates.std()
+        print(f"\n{name}: of the fits more than 2 below the maximum, {r.converged(far)} are reported as converged.")
     rows = [[name, *(f"{m:.5g} ({s:.2g})" for m, s in zip(*x, strict=True))] for name, x in summaries.items()]
     r.print_table(["", *HEADER], rows)
 

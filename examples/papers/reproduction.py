@@ -1,6 +1,7 @@
 """What the three reproductions share: the command line, quiet fits, Monte Carlo errors, tables and figures."""
 
 import argparse
+import inspect
 import time
 import warnings
 from pathlib import Path
@@ -30,9 +31,11 @@ def _at_least_two(text):
 
 
 def run(experiments, options):
+    if options.quick:
+        print("Quick mode: the runs are too few and too short for their figures to mean anything.")
     for name in [options.experiment] if options.experiment else experiments:
         started = time.process_time()
-        print(f"\n## {name}\n\n{experiments[name].__doc__}", flush=True)
+        print(f"\n## {name}\n\n{inspect.getdoc(experiments[name])}", flush=True)
         experiments[name](options)
         print(f"\nCPU time: {time.process_time() - started:.0f} s", flush=True)
 
