@@ -86,8 +86,10 @@ class Search:
                 tally.starts += scattered_starts(problem, attempt.estimate.run, count - 1, rng)
             outcome = Outcome.of(problem, attempt.estimate)
             if retry and count == 1 and attempt.estimate.doubtful:
-                tally.starts += second_chances(self.reading)
-                self.count = count = len(tally.starts)
+                tally.starts += second_chances(self.reading, np.random.default_rng(self._stream(_STARTS)))
+            elif retry and not attempt.estimate.doubtful and (not index or outcome.beats(tally.outcomes[tally.best])):
+                del tally.starts[index + 1 :]
+            self.count = count = len(tally.starts)
             if len(failures) == index or outcome.beats(tally.outcomes[tally.best]):
                 tally.best, self._best, self._current = index, attempt, self._best
             tally.outcomes.append(outcome)

@@ -78,12 +78,19 @@ def given_starts(reading: Reading, initvals: Mapping[Any, Any] | None, starts: A
     return thetas
 
 
-def second_chances(reading: Reading) -> list[np.ndarray]:
-    """Starts to try if the first ends badly: the model's own, and the first without its minus signs."""
+def second_chances(reading: Reading, rng: np.random.Generator) -> list[np.ndarray]:
+    """Starts to try if the first ends badly.
+
+    They are the model's own, the first without its minus signs, and for a quick model a few scattered ones.
+    """
     problem = reading.problem
+    theta, bounded = problem.theta, problem.bounded
     starts = given_starts(reading, None, [{}]) if reading.arguments["initvals"] else []
-    starts.append(np.where(problem.bounded, problem.theta, np.abs(problem.theta)))
-    return [theta for theta in starts if not np.allclose(theta, problem.theta, atol=0)]
+    starts.append(positive := np.where(bounded, theta, np.abs(theta)))
+    if 0 < problem.n_subjects * problem.cost < 3e4:
+        logs = np.log(10) * rng.permuted(np.tile([-0.75, -0.25, 0.25, 0.75], (len(theta), 1)), axis=1).T
+        starts += list(np.where(bounded, theta + logs, positive * np.exp(logs)))
+    return [start for start in starts if not np.allclose(start, theta, atol=0)]
 
 
 def recorded_starts(starts: Any, thetas: list[np.ndarray]) -> Any:

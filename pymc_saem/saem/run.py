@@ -100,7 +100,10 @@ def _iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule
     metric = Metric.of(run.curvature, bounded, run.scale)
     run.scale = np.minimum(metric.unit * np.sqrt(problem.n_subjects), np.where(bounded, 1, 10 * run.scale))
 
-    high = np.where(bounded, 1.0, np.inf)
+    # One parameter must not absorb a poor start by running off to a plateau, so each at most doubles in a step. A start
+    # of zero says nothing of its size.
+    first = np.abs(phases.thetas[0])
+    high = np.where(bounded, 1.0, np.where(first > 1e-8, np.maximum(np.abs(theta), first), np.inf))
     annealing = schedule.annealing if phases.annealing else 0
     low = np.where(run.spread & (annealing > 0), np.log(max(annealing, 0.1)) / 2, -high)
     if em:
