@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import reproduction as r
+from loky import get_reusable_executor
 from scipy import stats
 
 import pymc_saem
+from pymc_saem.estimate import Settings, solve
+from pymc_saem.model.reading import Reading
 
 NAMES, HEADER = ["mu", "omega2", "sigma2"], ["ln P₁", "ln P₂", "ln λ₁", "ln λ₂", "ω₁²", "ω₂²", "ω₃²", "ω₄²", "σ²"]
 TRUTH = np.array([12, 8, np.log(0.5), np.log(0.05), 0.3, 0.3, 0.3, 0.3, 0.065**2])
@@ -114,19 +117,39 @@ def censored(options):
     print(f"\nThe Wald test's type I error is {percentage(rejected)}%. The paper has 4.1%.")
 
 
+METHODS = ["all data", "omitted", *HALVES, "censored"]
+
+
+def rough_fit(model, seed, precision):
+    """Thousands of fits need less accuracy than `fit` gives, so this uses the internals, as the studies do."""
+    reading = Reading(model)
+    found = solve(reading.problem, Settings(precision=precision), np.random.SeedSequence(seed))
+    return dict(zip(reading.labels, found.theta, strict=True)), found
+
+
+def one_data_set(replicate):
+    """Each method's estimates and whether it converged, and the p-values of the two tests."""
+    y, rows = simulate(replicate), []
+    for method in METHODS:
+        theta, null = rough_fit(model_for(method, y), replicate, 4 if method == "censored" else 10)
+        logs = [*(theta[f"omega[{k}]"] for k in range(4)), theta["sigma"]]
+        rows.append([*(theta[f"mu[{k}]"] for k in range(4)), *np.exp(logs) ** 2, not null.doubtful])
+    theta, full = rough_fit(viral_model(y, limit=LIMIT, group=GROUP, slopes=[1]), replicate, 4)
+    k = list(theta).index("beta1")
+    wald = theta["beta1"] ** 2 / full.marginal.information.covariance[k, k]
+    ratio = 2 * (full.marginal.log_likelihoods.sum() - null.marginal.log_likelihoods.sum())
+    return rows, stats.chi2.sf([wald, ratio], 1)
+
+
 def comparison(options):
     """Table 1 and section 4.3: every method on the same data sets, and both tests of a group effect that is absent."""
-    fits, pvalues = {method: [] for method in ["all data", "omitted", *HALVES, "censored"]}, []
-    tables = [simulate(k) for k in r.replicates(options, 1000)]
-    for seed, y in enumerate(tables):
-        for method, found in fits.items():
-            idata = r.fit(model_for(method, y), seed)
-            found.append([*r.values(idata, NAMES), bool(idata["fit"]["converged"])])
-        full = r.fit(viral_model(y, limit=LIMIT, group=GROUP, slopes=[1]), seed)
-        pvalues.append([pymc_saem.wald_test(full, "beta1").pvalue, pymc_saem.likelihood_ratio_test(full, idata).pvalue])
-    estimates = {method: np.array(found)[:, :-1] for method, found in fits.items()}
-    print("\nCensored at each day, %:", ", ".join(f"{100 * x:.1f}" for x in np.mean(np.less(tables, LIMIT), (0, 1))))
-    print(f"Converged, of {len(tables)}:", ", ".join(f"{k} {sum(x[-1] for x in found)}" for k, found in fits.items()))
+    replicates = r.replicates(options, 1000)
+    each = map if options.quick else get_reusable_executor().map
+    rows, pvalues = map(np.array, zip(*each(one_data_set, replicates), strict=True))
+    estimates = {method: rows[:, k, :-1] for k, method in enumerate(METHODS)}
+    below = np.mean([simulate(k) < LIMIT for k in replicates], (0, 1))
+    print("\nCensored at each day, %:", ", ".join(f"{100 * x:.1f}" for x in below))
+    print(f"Converged, of {len(rows)}:", ", ".join(f"{x} {rows[:, k, -1].sum():.0f}" for k, x in enumerate(METHODS)))
     print_errors(estimates)
     wald, ratio = np.transpose(pvalues)
     rows = [["Wald", 4.1, percentage(wald < 0.05)], ["likelihood ratio", 5.4, percentage(ratio < 0.05)]]
@@ -134,7 +157,7 @@ def comparison(options):
     figure, axes = r.panels(1, 2)
     for ax, k in zip(axes, (3, 7), strict=True):
         ax.boxplot([x[:, k] for x in estimates.values()], flierprops={"marker": "."})
-        ax.set_xticks(range(1, len(fits) + 1), [name.replace(" = ", "\n= ") for name in fits], fontsize="small")
+        ax.set_xticks(range(1, len(METHODS) + 1), [name.replace(" = ", "\n= ") for name in METHODS], fontsize="small")
         ax.axhline(TRUTH[k], color="black", ls=":")
         ax.set_title(HEADER[k])
     r.save(figure, "samson-comparison", options)
