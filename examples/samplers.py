@@ -70,7 +70,8 @@ def at_the_estimate(model):
 def nuts(model):
     """A function from the draws and a seed to four chains on one core. nutpie is compiled once."""
     if not HAS_NUTPIE:
-        return lambda draws, seed: pm.sample(draws, chains=4, cores=1, model=model, random_seed=seed, quiet=True)
+        options = {"chains": 4, "cores": 1, "model": model, "quiet": True, "compute_convergence_checks": False}
+        return lambda draws, seed: pm.sample(draws, tune=min(draws, 1000), random_seed=seed, **options)
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
@@ -160,7 +161,7 @@ def main():
     arguments = parser.parse_args()
     for name, model in {"warfarin": warfarin(arguments.warfarin), "events": repeated_events()}.items():
         print(f"## {name}\n")
-        fig = compare(model, 200 if arguments.quick else 2000)
+        fig = compare(model, 50 if arguments.quick else 2000)
         if arguments.figures:
             arguments.figures.mkdir(parents=True, exist_ok=True)
             fig.savefig(arguments.figures / f"samplers-{name}.png", dpi=90)

@@ -7,17 +7,22 @@ answer is therefore the same however many cores share the work.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
+from pymc_saem.backends.native.products import MAY_COMPILE
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.kernels.metropolis import State
 from pymc_saem.problem import Problem
 from pymc_saem.transport import Transport
 
 T = TypeVar("T")
+_LARGEST = 2500  # subjects in a shard
 
 
 @dataclass
@@ -47,7 +52,7 @@ class Shard:
 
 def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
     n, d, p = problem.n_subjects, problem.n_effects, len(problem.free)
-    size = np.clip(2e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, 1000)  # the transport's stencil is the largest array
+    size = np.clip(2e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, _LARGEST)  # the transport's stencil is the largest array
     count = max(np.ceil(n / size), min(np.sqrt(n * problem.cost / 75_000), n // 8, 16) // 1, 1)
     count = int(min(count + count % 2 if count > 1 or n * problem.cost > 1e5 else 1, n))
     edges = np.arange(count + 1) * n // count
@@ -62,9 +67,18 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
 def apply(work: Callable[..., T], shard: Shard, *args: Any) -> T:
-    with np.errstate(all="ignore"):  # a bad candidate is rejected by its value, not by a warning
-        return work(shard, *args)
+    token = MAY_COMPILE.set(shard.problem.density.name == "numba")
+    try:
+        with np.errstate(all="ignore"):  # a bad candidate is rejected by its value, not by a warning
+            return work(shard, *args)
+    finally:
+        MAY_COMPILE.reset(token)
 
 
 class Shards:
@@ -75,9 +89,12 @@ class Shards:
         self._threads = ThreadPoolExecutor(cores) if min(cores, len(shards)) > 1 else None
 
     def map(self, work: Callable[..., T], *args: Any) -> list[T]:
-        if self._threads is None:
-            return [apply(work, shard, *args) for shard in self._shards]
-        return list(self._threads.map(lambda shard: apply(work, shard, *args), self._shards))
+        # BLAS's own threads gain nothing on these products, and they spin on the cores that ours need.
+        small = len(self._shards) == 1 and self._shards[0].problem.n_subjects < 200  # not worth finding BLAS for
+        with nullcontext() if small else _blas().limit(limits=1):
+            if self._threads is None:
+                return [apply(work, shard, *args) for shard in self._shards]
+            return list(self._threads.map(lambda shard: apply(work, shard, *args), self._shards))
 
     def total(self, work: Callable[..., tuple[Any, ...]], *args: Any) -> list[Any]:
         """The sum over shards of each of the function's results."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.native.products import matmul
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.problem import Problem
 
@@ -43,7 +44,7 @@ class Transport:
         out = problem.evaluate("gradient", thetas, points)
         # The gradients' slope along each axis, and their mean: (subjects, effects, 1 + parameters, effects + 1).
         summary = np.hstack([np.vstack([np.eye(d), -np.eye(d)]) / 2, np.full((2 * d, 1), 1 / (2 * d))])
-        slopes = ((law.root.transpose(0, 2, 1) @ out[:, 1 : 1 + d]).reshape(-1, 2 * d) @ summary).reshape(
+        slopes = ((matmul(law.root.transpose(0, 2, 1), out[:, 1 : 1 + d])).reshape(-1, 2 * d) @ summary).reshape(
             n, d, p + 1, -1
         )
         slopes = np.ascontiguousarray(slopes.transpose(1, 3, 2, 0))  # subjects last, for speed
@@ -67,7 +68,8 @@ class Transport:
             law.whiten(centre[:, :, None]),
             1,
         )
-        return to_standard.transpose(0, 2, 1)[:, None] @ (law.root @ field.reshape(n, d, -1)).reshape(field.shape)
+        turn = np.broadcast_to(to_standard.transpose(0, 2, 1)[:, None], (n, d, d + 1, d + 1))
+        return matmul(turn, matmul(law.root, field.reshape(n, d, -1)).reshape(field.shape))
 
     def __getitem__(self, which: Any) -> "Transport":
         return Transport(self.centre[which], self.field[which])
@@ -95,7 +97,7 @@ class Transport:
         stretch = (rate[..., :d] + np.eye(d)[:, None]).reshape(n, d * count, d)
         z = np.empty((n, d + 1, count, draws))
         z[:, d] = 1
-        np.matmul(stretch, phi - self.centre[:, :, None], out=z[:, :d].reshape(n, d * count, draws))
+        z[:, :d] = matmul(stretch, phi - self.centre[:, :, None]).reshape(n, d, count, draws)
         moved = z[:, :d] + (self.centre[:, :, None] + rate[..., d])[..., None]
         return moved.reshape(n, d, -1), z.reshape(n, d + 1, -1)
 
@@ -103,16 +105,16 @@ class Transport:
         """The new centre and the stretch about it, for a step of θ, for half of it, and so on."""
         d, rate = self.centre.shape[1], self._rate(step)
         small = rate[:, :, :d] / 2**halvings
-        stretches = [np.eye(d) + small + small @ small / 2]  # the exponential, by repeated squaring
+        stretches = [np.eye(d) + small + matmul(small, small) / 2]  # the exponential, by repeated squaring
         for _ in range(halvings):
-            stretches.append(stretches[-1] @ stretches[-1])
+            stretches.append(matmul(stretches[-1], stretches[-1]))
         return [(self.centre + rate[:, :, d] / 2**k, stretch) for k, stretch in enumerate(stretches[::-1])]
 
     def carry(self, flow: tuple[np.ndarray, np.ndarray], phi: np.ndarray) -> np.ndarray:
-        return flow[0][:, :, None] + flow[1] @ (phi - self.centre[:, :, None])
+        return flow[0][:, :, None] + matmul(flow[1], phi - self.centre[:, :, None])
 
     def carry_law(self, flow: tuple[np.ndarray, np.ndarray], law: Gaussian) -> Gaussian:
-        root = flow[1] @ law.root
+        root = matmul(flow[1], law.root)
         return Gaussian(self.carry(flow, law.mean[:, :, None])[:, :, 0], root, np.linalg.inv(root))
 
     def scores(self, out: np.ndarray, z: np.ndarray, groups: int, weights: np.ndarray | None = None) -> np.ndarray:
@@ -124,11 +126,13 @@ class Transport:
         (n, d, _, p), draws = self.field.shape, z.shape[2]
         z *= groups / draws if weights is None else weights[:, None]
         z = z.reshape(n, d + 1, groups, -1)
-        sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
+        sums = matmul(out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3), z.transpose(0, 2, 3, 1))
         if not np.isfinite(sums.sum()):  # a point with no weight may have no gradient either
             out = np.where(np.isfinite(out) & np.isfinite(out[:, :1]), out, 0)
-            sums = out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3) @ z.transpose(0, 2, 3, 1)
-        carried = sums[:, :, :d].reshape(n, groups, -1) @ self.field.reshape(n, d * (d + 1), p)
+            sums = matmul(
+                out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3), z.transpose(0, 2, 3, 1)
+            )
+        carried = matmul(sums[:, :, :d].reshape(n, groups, -1), self.field.reshape(n, d * (d + 1), p))
         total = 1.0 if weights is None else z[:, d].sum(2)[:, :, None]
         return sums[:, :, d:, d] + carried + total * self.divergence[:, None]
 

@@ -58,7 +58,15 @@ def assert_identical(one, other):
         xr.testing.assert_identical(group, result_groups(other)[name])
 
 
-def interrupt(patch, when, action=lambda: signal.raise_signal(signal.SIGINT)):
+def press_ctrl_c():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    try:
+        signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def interrupt(patch, when, action=press_ctrl_c):
     """Act at the first report of progress for which ``when(phase, iteration, start)`` holds. Returns those reports."""
     seen = []
 

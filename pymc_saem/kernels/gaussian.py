@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.native.products import matmul
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -43,12 +45,12 @@ class Gaussian:
 
     def place(self, u: np.ndarray) -> np.ndarray:
         """φ from standard coordinates, both (subjects, effects, draws)."""
-        phi = self.root * u if self.root.shape[1] == 1 else self.root @ u
+        phi = self.root * u if self.root.shape[1] == 1 else matmul(self.root, u)
         phi += self.mean[:, :, None]
         return phi
 
     def whiten(self, phi: np.ndarray) -> np.ndarray:
-        return self.inverse @ (phi - self.mean[:, :, None])
+        return matmul(self.inverse, phi - self.mean[:, :, None])
 
 
 def factor(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.native.products import matmul
 from pymc_saem.kernels.gaussian import Gaussian, factor
 from pymc_saem.problem import Problem
 
@@ -67,7 +68,7 @@ def _newton(
     for iteration in range(steps):
         height, slope, precision = curvature(at, which)
         root, inverse = _definite(precision, at)
-        white = slope[:, None] @ root
+        white = matmul(slope[:, None], root)
         step, distance = (root * white).sum(2), np.square(white).sum((1, 2))
         near = distance <= tolerance
         length, gain = near.astype(float), np.where(near, distance / 2, 0)
@@ -98,11 +99,11 @@ def _definite(precision: np.ndarray, previous: Gaussian) -> tuple[np.ndarray, np
         return root, inverse
     bad = np.flatnonzero(~np.isfinite((root + inverse).sum((1, 2))))
     old = previous[bad]
-    white = old.root.transpose(0, 2, 1) @ precision[bad] @ old.root
+    white = matmul(matmul(old.root.transpose(0, 2, 1), precision[bad]), old.root)
     white[~np.isfinite(white.sum((1, 2)))] = np.eye(root.shape[1])
     values, vectors = np.linalg.eigh(white)
     values = np.abs(values)
     values = np.where(values == 0, 1, np.maximum(values, np.maximum(0.1, 1e-10 * values.max(1, keepdims=True))))
-    new_root, new_inverse = factor((vectors * values[:, None]) @ vectors.transpose(0, 2, 1))
-    root[bad], inverse[bad] = old.root @ new_root, new_inverse @ old.inverse
+    new_root, new_inverse = factor(matmul(vectors * values[:, None], vectors.transpose(0, 2, 1)))
+    root[bad], inverse[bad] = matmul(old.root, new_root), matmul(new_inverse, old.inverse)
     return root, inverse

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_saem.backends.native.products import matmul
 from pymc_saem.kernels.metropolis import Move, State, Target, metropolis
 
 ACCEPTANCE = 0.4
@@ -16,7 +17,7 @@ def component_walk(rng: np.random.Generator, state: State, target: Target, slot:
 
 def block_walk(rng: np.random.Generator, state: State, target: Target, root: np.ndarray) -> Move:
     """Move all of φ. ``root`` is (subjects, effects, effects), a root of the step's covariance."""
-    phi = state.phi + root @ rng.standard_normal(state.phi.shape)
+    phi = state.phi + matmul(root, rng.standard_normal(state.phi.shape))
     return metropolis(rng, state, State(phi, target(phi)))
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_saem.backends.native.products import matmul
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.marginal import points
 from pymc_saem.shards import Shard
 from pymc_saem.transport import Transport
 
-BLOCK = 200_000  # values in the largest array, so that it stays in the cache
+BLOCK = 500_000  # values in the largest array: fewer would suit the cache, but threads would queue for the GIL
 
 
 def blocks(which: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -68,16 +69,18 @@ def fit_moments(shard: Shard, which: np.ndarray, size: int, width: float) -> np.
             weight, offset[which[part]] = _normalised(targets[k] - log_q)
             weighted = u * weight[:, None]
             effective[k, part] = 1 / np.einsum("nm,nm->n", weight, weight)
-            means[k, part], seconds[k, part] = weighted.sum(2), weighted @ u.transpose(0, 2, 1)
+            means[k, part], seconds[k, part] = weighted.sum(2), matmul(weighted, u.transpose(0, 2, 1))
     offset[which] += old.log_volume
     # With few effective points, keep part of the last covariance.
     trust = (effective / (effective + d))[:, :, None, None]
     covariances = trust * (seconds - means[..., None] * means[:, :, None]) + (1 - trust) * np.eye(d)
     error = Gaussian.from_covariance(means[1], covariances[1])
     mean = error.whiten(means[0][:, :, None])[:, :, 0]
-    covariance = error.inverse @ covariances[0] @ error.inverse.transpose(0, 2, 1)
+    covariance = matmul(matmul(error.inverse, covariances[0]), error.inverse.transpose(0, 2, 1))
     white = Gaussian.from_covariance(mean, covariance)
-    new = Gaussian(old.place(mean[:, :, None])[:, :, 0], old.root @ white.root, white.inverse @ old.inverse)
+    new = Gaussian(
+        old.place(mean[:, :, None])[:, :, 0], matmul(old.root, white.root), matmul(white.inverse, old.inverse)
+    )
     shard.proposal, shard.offset = shard.proposal.updated(which, new), offset
     change = np.square(covariance - np.eye(d)).sum((1, 2)) / 2 + np.square(mean).sum(1)
     return (change > 0.15 + d * d / size) | (effective[0] < 0.4 * effective[1])
@@ -104,12 +107,12 @@ def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
             out = np.where(weight > 1e-100, out, 0)
         slope = out[:, 1 : 1 + d]
         products = (slope[:, :, None] * transport.offsets(phi)[:, None]).reshape(n, -1, size)
-        score = out[:, 1 + d :] + transport.field.reshape(n, -1, p).transpose(0, 2, 1) @ products
-        features = (law.root.transpose(0, 2, 1) @ slope)[:, rows]
+        score = out[:, 1 + d :] + matmul(transport.field.reshape(n, -1, p).transpose(0, 2, 1), products)
+        features = (matmul(law.root.transpose(0, 2, 1), slope))[:, rows]
         features[:, columns < d] *= u[:, columns[columns < d]]
-        features -= features @ weight.transpose(0, 2, 1)
+        features -= matmul(features, weight.transpose(0, 2, 1))
         weighted = features * weight
-        gram, right = weighted @ features.transpose(0, 2, 1), weighted @ score.transpose(0, 2, 1)
+        gram, right = matmul(weighted, features.transpose(0, 2, 1)), matmul(weighted, score.transpose(0, 2, 1))
         ridge = len(rows) * np.square(weight).sum(2) + 1e-10 * np.einsum("nii->n", gram)[:, None]
         gram += ridge[:, :, None] * np.eye(len(rows))
         bad = ~np.isfinite(gram.sum((1, 2)) + right.sum((1, 2)))
@@ -117,7 +120,7 @@ def fit_transport(shard: Shard, which: np.ndarray, size: int) -> None:
         change = np.zeros((n, d, d + 1, p))
         # A second pass takes the ridge's shrinkage back where the fit is close, as it must be near a bound.
         inverse = np.linalg.inv(gram)
-        first = inverse @ right
-        change[:, rows, columns] = -first - inverse @ (ridge[:, :, None] * first)
+        first = matmul(inverse, right)
+        change[:, rows, columns] = -first - matmul(inverse, ridge[:, :, None] * first)
         field[part] += Transport.unwhitened(change, law, transport.centre)
     shard.transport = Transport(shard.transport.centre, field)
