@@ -91,7 +91,9 @@ def measure(tool, case, path, seed):
         run = subprocess.run(command, capture_output=True, text=True, env=os.environ | empty)
     if run.returncode:
         return "not installed" if "there is no package" in run.stderr else "failed from this start"
-    return np.array([line.split() for line in run.stdout.splitlines() if line[:1].isdigit()], float)
+    return np.array(
+        [line.replace("NA", "nan").split() for line in run.stdout.splitlines() if line[:1].isdigit()], float
+    )
 
 
 def describe(case, label, tool, runs, exact):
