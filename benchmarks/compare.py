@@ -135,14 +135,8 @@ def plot(table, path):
             ours, point = row.tool.startswith("pymc_saem"), (row.seconds, max(row.distance, 1e-3))
             ax.plot(*point, "o" if ours else "s", color="#0072b2" if ours else "#d55e00")
             name = row.tool.removeprefix("pymc_saem, ").removesuffix(" fit")
-            ax.annotate(
-                name,
-                point,
-                xytext=(0, -12 if name == "further" else 5),
-                textcoords="offset points",
-                ha="center",
-                size=8,
-            )
+            offset = {"first": (15, -3), "further": (-20, -3), "pynlme": (0, -12)}.get(name, (0, 5))
+            ax.annotate(name, point, xytext=offset, textcoords="offset points", ha="center", size=8)
         ax.set(title=case, xlabel="seconds", xscale="log", yscale="log", xlim=(0.01, 150), ylim=(4e-4, 6))
     np.ravel(axes)[0].set_ylabel("worst estimate's error, in SE\n(drawn at 0.001 if less)")
     figure.suptitle("pymc_saem (circles) and other tools (squares)")
