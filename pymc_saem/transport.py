@@ -110,6 +110,10 @@ class Transport:
             stretches.append(matmul(stretches[-1], stretches[-1]))
         return [(self.centre + rate[:, :, d] / 2**k, stretch) for k, stretch in enumerate(stretches[::-1])]
 
+    def after(self, flow: tuple[np.ndarray, np.ndarray]) -> "Transport":
+        """The same field, about the centre that a flow leads to."""
+        return Transport(flow[0], self.field)
+
     def carry(self, flow: tuple[np.ndarray, np.ndarray], phi: np.ndarray) -> np.ndarray:
         return flow[0][:, :, None] + matmul(flow[1], phi - self.centre[:, :, None])
 

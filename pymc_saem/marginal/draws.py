@@ -18,7 +18,7 @@ def settle(shard: Shard, theta: np.ndarray) -> tuple[np.ndarray]:
     if step.any():
         flow = shard.transport.flows(step)[0]
         shard.proposal, shard.law = (shard.transport.carry_law(flow, law) for law in (shard.proposal, shard.law))
-        shard.transport = Transport(flow[0], shard.transport.field)
+        shard.transport = shard.transport.after(flow)
     shard.theta = theta
     shard.law, shard.peak = conditional_gaussian(problem, theta, shard.law, shard.linearised, tolerance=1e-7)
     return (shard.law.mean,)

@@ -7,7 +7,6 @@ from pymc_saem.marginal.allocation import Allocation
 from pymc_saem.marginal.proposal import BLOCK, blocks
 from pymc_saem.marginal.sampling import REPLICATES
 from pymc_saem.shards import Shard
-from pymc_saem.transport import Transport
 
 
 def information(
@@ -22,7 +21,7 @@ def information(
     """
     problem, sums, (n, d), p = shard.problem, shard.integrals, shard.law.mean.shape, len(theta)
     flow = shard.transport.flows(theta - shard.theta)[0]
-    law, carried = shard.transport.carry_law(flow, shard.proposal), Transport(flow[0], shard.transport.field)
+    law, carried = shard.transport.carry_law(flow, shard.proposal), shard.transport.after(flow)
     steps = np.hstack([np.zeros((p, 1)), steps])
     weight, score = np.zeros((n, p + 1, REPLICATES, 1)), np.zeros((n, p + 1, REPLICATES, p))
     width = REPLICATES * (p + 1) * (1 + d + p)

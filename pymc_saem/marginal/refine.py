@@ -54,7 +54,6 @@ class Marginal:
     information: Information
     distance: float  # to the optimum, at most, in standard errors; zero once refined
     estimate_error: float  # the largest Monte Carlo error of an estimate, in standard errors
-    rounds: int
     poor_weights: bool  # true if the Monte Carlo error is far above its aim
     settled: bool  # false if the refinement gave up
     jumps: bool  # true if the density jumps with θ
@@ -125,7 +124,6 @@ def refine(
         information=found,
         distance=distance,
         estimate_error=error,
-        rounds=round_,
         poor_weights=not (mcse < max(0.15, 5 * aims.likelihood) and error < max(0.1, 5 * aims.estimate)),
         settled=settled,
         jumps=bool(jumps),

@@ -74,7 +74,7 @@ def move_to(shard: Shard, theta: np.ndarray) -> None:
         return
     old = np.concatenate([shard.chains.phi, shard.law.mean[:, :, None]], axis=2)
     flow = transport.flows(step)[0]
-    new, shard.transport = transport.carry(flow, old), Transport(flow[0], transport.field)
+    new, shard.transport = transport.carry(flow, old), transport.after(flow)
     log_density = problem.value(theta, new[:, :, :-1])
     if not np.isfinite(log_density.sum()):
         lost = ~np.isfinite(log_density).all(1)

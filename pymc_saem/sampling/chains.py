@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_saem.estimate import InfeasibleStart
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.kernels.independent_run import independent_run
 from pymc_saem.kernels.mixture import Mixture
@@ -18,13 +19,6 @@ from pymc_saem.sampling.sampler import INDEPENDENT, POOR_ACCEPTANCE, Memory, Sam
 
 _SUBJECTS = 512  # whose proposals are fitted together
 _BLOCK = 60_000  # values drawn and evaluated together, so that they stay in the cache
-
-
-class Infeasible(Exception):
-    """No point with a finite density was found for these subjects."""
-
-    def __init__(self, subjects: np.ndarray) -> None:
-        self.subjects = subjects
 
 
 class Chains(NamedTuple):
@@ -58,7 +52,7 @@ def _group(rng: np.random.Generator, sampler: Sampler, plan: Plan) -> Chains:
     memory = sampler.start(theta)
     proposal, mode = memory.proposal, memory.proposal.law.mean[:, :, None]
     if len(bad := np.flatnonzero(~np.isfinite(problem.value(theta, mode)[:, 0]))):
-        raise Infeasible(problem.subjects[bad])
+        raise InfeasibleStart(problem.subjects[bad])
     start = _dispersed(rng, problem, proposal.law, plan.chains)
     if sampler.kernel not in INDEPENDENT:
         phi, accepted = _stepwise(rng, sampler, memory, start, plan)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_saem._compat import Result, make_result
 from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.estimate import InfeasibleStart
 from pymc_saem.model import population
 from pymc_saem.model.diagnosis import not_finite
 from pymc_saem.model.evaluation import Evaluation
@@ -20,7 +21,7 @@ from pymc_saem.results.groups import MAX_DRAWN, data_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reopen
 from pymc_saem.saem.schedule import one_of, whole_number
-from pymc_saem.sampling.chains import Chains, Infeasible, Plan, run_chains
+from pymc_saem.sampling.chains import Chains, Plan, run_chains
 from pymc_saem.sampling.choosing import informed
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import INDEPENDENT, KERNELS, Sampler
@@ -106,7 +107,7 @@ def sample_conditional(
         plan = Plan(chains, draws, tune, kernel == "auto", threads.map if cores > 1 and size > _THREADED else map)
         try:
             found = run_chains(sampler, plan, seed)
-        except Infeasible as failure:
+        except InfeasibleStart as failure:
             raise not_finite(reading, failure.subjects) from None
         arrays = _natural(reading, found.phi, plan)
     if len(doubtful := reading.subject_axis[1][found.doubtful]):
