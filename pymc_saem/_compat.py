@@ -13,7 +13,9 @@ Result = Any  # what pm.sample returns: arviz.InferenceData on PyMC 5, xarray.Da
 
 def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
     if not PYMC_5:
-        return xr.DataTree.from_dict(dict(groups))
+        tree = xr.DataTree()
+        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}  # from_dict would copy each twice
+        return tree
     import warnings
 
     import arviz

@@ -6,8 +6,6 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from pymc_saem._compat import Result, is_result, make_result
 from pymc_saem.checkpoint import Checkpoint
 from pymc_saem.errors import ConvergenceWarning, ModelError
@@ -24,6 +22,7 @@ from pymc_saem.search import Search
 from pymc_saem.seeds import entropy
 from pymc_saem.shards import Shard, Shards, available_cores
 from pymc_saem.starts import count_starts, given_starts, recorded_starts
+from pymc_saem.working import working_on
 
 
 def fit(
@@ -132,7 +131,7 @@ def fit(
     record = asdict(settings) | reading.arguments | {"random_seed": seed, "starts": recorded_starts(starts, thetas)}
     saved = store.resume(reading, record) if store else None
 
-    with Progress(progressbar, quantities.describe) as progress, np.errstate(all="ignore"):
+    with Progress(progressbar, quantities.describe) as progress, working_on(reading.problem):
         search = Search(reading, settings, seed, share, progress, store)
         builder = Builder(quantities, record | {"chains": chains, "draws": draws})
         try:

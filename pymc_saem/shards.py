@@ -15,11 +15,11 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_saem.backends.native.products import MAY_COMPILE
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.kernels.metropolis import State
 from pymc_saem.problem import Problem
 from pymc_saem.transport import Transport
+from pymc_saem.working import working_on
 
 T = TypeVar("T")
 _LARGEST = 2500  # subjects in a shard
@@ -73,12 +73,8 @@ def _blas() -> ThreadpoolController:
 
 
 def apply(work: Callable[..., T], shard: Shard, *args: Any) -> T:
-    token = MAY_COMPILE.set(shard.problem.density.name == "numba")
-    try:
-        with np.errstate(all="ignore"):  # a bad candidate is rejected by its value, not by a warning
-            return work(shard, *args)
-    finally:
-        MAY_COMPILE.reset(token)
+    with working_on(shard.problem):
+        return work(shard, *args)
 
 
 class Shards:

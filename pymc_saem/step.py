@@ -17,6 +17,7 @@ from pymc_saem.sampling.choosing import step_variables
 from pymc_saem.sampling.full_conditional import FullConditional, Point
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import KERNELS, Memory, Sampler
+from pymc_saem.working import working_on
 
 
 @dataclass_state
@@ -99,7 +100,7 @@ class NlmeIMH(BlockedStep):
         if self._conditional.is_stale(thorough=self._memory is None):
             self._read(point)
         theta, phi = self._conditional.theta(point), self._conditional.phi(point, self.rng)
-        with np.errstate(all="ignore"):
+        with working_on(self._sampler.problem):
             memory = self._memory or self._sampler.start(theta)
             phi, accepted, self._memory = self._sampler.move(self.rng, memory, theta, phi, self.tune)
         return {**point, **self._conditional.values(phi)}, [{"accept": float(accepted.mean())}]

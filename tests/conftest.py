@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from pymc_saem.backends.native.jit import MAY_COMPILE
+
 # Tests must not fill, or depend on, the user's cache of kernels.
 os.environ.setdefault("PYMC_SAEM_CACHE", tempfile.mkdtemp(prefix="pymc_saem_"))
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -45,3 +47,19 @@ def cases():
     if not CASES.exists():
         pytest.skip("the reference problems are not beside this checkout")
     return Cases()
+
+
+def may_compile(allowed):
+    token = MAY_COMPILE.set(allowed)
+    yield
+    MAY_COMPILE.reset(token)
+
+
+@pytest.fixture
+def compiling():
+    yield from may_compile(True)
+
+
+@pytest.fixture(params=[False, True], ids=["numpy", "compiled"])
+def either_way(request):
+    yield from may_compile(request.param)

@@ -38,9 +38,9 @@ def weighed_candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's state followed by draws from the proposal, and their log weights."""
     n, d, chains = phi.shape
-    candidates, log_proposal = proposal.draw(rng, chains * pool)
-    candidates[:, :, ::pool], log_proposal[:, ::pool] = phi, proposal.log_density(phi)
-    log_weight = np.fmax(target(candidates) - log_proposal, -np.inf)
+    candidates = proposal.draw(rng, chains * pool)
+    candidates[:, :, ::pool] = phi
+    log_weight = np.fmax(target(candidates) - proposal.log_density(candidates), -np.inf)
     return candidates.reshape(n, d, chains, pool), log_weight.reshape(n, chains, pool)
 
 

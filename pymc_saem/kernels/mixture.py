@@ -1,10 +1,12 @@
 """An independence proposal that is Gaussian where that is enough, with heavy tails and a second part where not."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import Operations, evaluate
 from pymc_saem.kernels import tails
 from pymc_saem.kernels.gaussian import Gaussian
 
@@ -28,45 +30,45 @@ class Mixture:
     def __getitem__(self, which: Any) -> "Mixture":
         return Mixture(self.law[which], self.heavy[which], self.rival[which], self.rival_share[which])
 
-    def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """φ, (subjects, effects, size), and its log density."""
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """φ, (subjects, effects, size)."""
         n, d = self.law.mean.shape
         if self.heavy.all():
-            u, standard = tails.draw(rng, (n, d, size))
+            u = tails.draw(rng, (n, d, size))
         else:
             u = rng.standard_normal((n, d, size))
-            standard = _log_normal(u)
-            if self.heavy.any():
-                u[self.heavy], standard[self.heavy] = tails.draw(rng, (int(self.heavy.sum()), d, size))
-        phi, log_density = self.law.place(u), standard - self.law.log_volume[:, None]
+            u[self.heavy] = tails.draw(rng, (int(self.heavy.sum()), d, size))
+        phi = self.law.place(u)
         if len(some := np.flatnonzero(self.rival_share)):
-            part = self[some]
-            second = rng.random((len(some), 1, size)) < part.rival_share[:, None, None]
-            phi[some] = x = _blend(second, phi[some], part.rival.place(u[some]))
-            # The part that a point came from knows its density already.
-            own, other = standard[some], part._standard(_blend(second, part.rival.whiten(x), part.law.whiten(x)))
-            swap = second[:, 0] * (other - own)
-            log_density[some] = part._mixed(own + swap, other - swap)
-        return phi, log_density
+            second = rng.random((len(some), 1, size)) < self.rival_share[some, None, None]
+            phi[some] = _blend(second, phi[some], self.rival[some].place(u[some]))
+        return phi
 
     def log_density(self, phi: np.ndarray) -> np.ndarray:
-        standard = self._standard(self.law.whiten(phi))
-        log_density = standard - self.law.log_volume[:, None]
+        """(subjects, effects, draws) -> (subjects, draws)."""
+        log_density = _part(self.law, self.heavy, 1 - self.rival_share, phi)
         if len(some := np.flatnonzero(self.rival_share)):
-            part = self[some]
-            log_density[some] = part._mixed(standard[some], part._standard(part.rival.whiten(phi[some])))
+            second = _part(self.rival[some], self.heavy[some], self.rival_share[some], phi[some])
+            log_density[some] = evaluate(_log_sum, np.stack([log_density[some], second], axis=1))
         return log_density
 
-    def _standard(self, u: np.ndarray) -> np.ndarray:
-        if self.heavy.all():
-            return tails.log_density(u)
-        return np.where(self.heavy[:, None], tails.log_density(u), _log_normal(u))
 
-    def _mixed(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.logaddexp(
-            first + (np.log1p(-self.rival_share) - self.law.log_volume)[:, None],
-            second + (np.log(self.rival_share) - self.rival.log_volume)[:, None],
-        )
+def _part(law: Gaussian, heavy: np.ndarray, share: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return evaluate(_log_part, phi, law.mean, law.inverse, heavy, np.log(share) - law.log_volume)
+
+
+def _log_part(op: Operations, phi: np.ndarray, mean: np.ndarray, inverse: np.ndarray, heavy: Any, offset: Any) -> Any:
+    d, centred = len(phi), phi - mean
+    u = [(inverse[i, i:] * centred[i:]).sum(0) for i in range(d)]
+    each = [tails.density(op, x, tails.tail_share(d)) for x in u]
+    # A product of a few cannot underflow, and spares logarithms.
+    tailed = sum(op("log", math.prod(each[first : first + 4])) for first in range(0, d, 4))
+    normal = -0.5 * (sum(x * x for x in u) + d * math.log(2 * math.pi))
+    return offset + op("where", heavy, tailed, normal)
+
+
+def _log_sum(op: Operations, x: np.ndarray) -> Any:
+    return op("max", *x) + op("softplus", -op("abs", x[0] - x[1]))
 
 
 def _blend(second: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -74,7 +76,3 @@ def _blend(second: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     b -= a
     b *= second
     return np.add(a, b, out=b)
-
-
-def _log_normal(u: np.ndarray) -> np.ndarray:
-    return -0.5 * (np.einsum("ijk,ijk->ik", u, u) + u.shape[1] * np.log(2 * np.pi))

@@ -7,6 +7,7 @@ every state that is visited follows the target too.
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.kernels.independent_run import Run, weighed_candidates
 from pymc_saem.kernels.metropolis import Target
 from pymc_saem.kernels.mixture import Mixture
@@ -18,7 +19,7 @@ def rotation(
     """From φ, (subjects, effects, chains): equal turns, of which ``moves + 1`` would close the circle."""
     candidates, log_weight = weighed_candidates(rng, phi, target, proposal, pool)
     rows = log_weight.reshape(-1, pool)
-    ends = np.exp(rows - rows.max(1, keepdims=True)).cumsum(1)
+    ends = exp(rows - rows.max(1, keepdims=True)).cumsum(1)
     turn = ends[:, -1:] / (moves + 1)
     ends -= ends[:, :1] * rng.random(turn.shape)
     ends /= turn

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.kernels.metropolis import State, metropolis
 from pymc_saem.kernels.modes import conditional_gaussian, prior_gaussian
 from pymc_saem.marginal import points
@@ -49,7 +50,7 @@ def weighted(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarra
     u, log_q = points.locate(points.lattice(shard.integrals.shifts[:, :, :1], start, stop))
     phi = shard.proposal.place(u)
     log_q += (shard.offset - shard.proposal.log_volume)[:, None]
-    return phi, np.exp(np.minimum(shard.problem.value(shard.theta, phi) - log_q, 300))
+    return phi, exp(np.minimum(shard.problem.value(shard.theta, phi) - log_q, 300))
 
 
 def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

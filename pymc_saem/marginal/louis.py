@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.marginal import points
 from pymc_saem.marginal.allocation import Allocation
 from pymc_saem.marginal.proposal import BLOCK, blocks
@@ -36,7 +37,7 @@ def information(
                 phi, offsets = transport.nudged(here.place(u), steps)
                 out = problem.evaluate("gradient", thetas, phi, part)
                 log_q += (sums.offset[part] - here.log_volume)[:, None]
-                w = np.exp(np.minimum(out[:, 0].reshape(len(part), p + 1, -1) - log_q[:, None], 300))
+                w = exp(np.minimum(out[:, 0].reshape(len(part), p + 1, -1) - log_q[:, None], 300))
                 weight[part] += w.reshape(len(part), p + 1, REPLICATES, 1, -1).sum(4)
                 each = transport.scores(out, offsets, (p + 1) * REPLICATES, w.reshape(len(part), -1))
                 score[part] += each.reshape(len(part), p + 1, REPLICATES, p)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.backends.native.products import matmul
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.marginal import points
@@ -51,7 +52,7 @@ def _pilot(shard: Shard, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _normalised(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     top = np.maximum(log_weight.max(1), -1e300)
-    weight = np.exp(log_weight - top[:, None]) + 1e-300
+    weight = exp(log_weight - top[:, None]) + 1e-300
     return weight / weight.sum(1, keepdims=True), top
 
 

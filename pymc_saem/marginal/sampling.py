@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.marginal import other_modes, points
 from pymc_saem.marginal.allocation import Allocation
 from pymc_saem.marginal.proposal import BLOCK, blocks, first_level, fit_moments, fit_transport, learn
@@ -94,7 +95,7 @@ def _accumulate(shard: Shard, sums: Integrals, which: np.ndarray, start: int, st
             phi = law.place(u)
             out = problem.evaluate("gradient" if n_scores else "value", shard.theta, phi, part)
             log_q += (sums.offset[part] - law.log_volume)[:, None]
-            weight = np.exp(np.minimum(out[:, 0] - log_q, 300))
+            weight = exp(np.minimum(out[:, 0] - log_q, 300))
             sums.weight[part] += weight.reshape(len(part), REPLICATES, -1).sum(2)
             sums.normal[part] += points.normal_weights(cells).reshape(len(part), REPLICATES, -1).sum(2)
             sums.square[part] += np.einsum("nm,nm->n", weight, weight)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.model.tape import Block, Symbolic, Tape, Tensor
 from pymc_saem.scalar.functions import FUNCTIONS
 
@@ -91,4 +92,4 @@ def _apply(block: Block, args: list[np.ndarray]) -> np.ndarray:
         batch = max(arg.shape[1] for arg in args)
         args = [np.broadcast_to(arg, (len(ids), batch)) for arg, ids in zip(args, block.args, strict=True)]
         return np.stack([block.detail(*(arg[:, k] for arg in args)) for k in range(batch)], axis=1)
-    return np.asarray(FUNCTIONS[block.op](*args))
+    return np.asarray((exp if block.op == "exp" else FUNCTIONS[block.op])(*args))

@@ -16,9 +16,10 @@ from pymc_saem.kernels.rotation import rotation
 from pymc_saem.problem import Problem
 from pymc_saem.sampling.proposals import with_moments
 from pymc_saem.sampling.sampler import INDEPENDENT, POOR_ACCEPTANCE, Memory, Sampler
+from pymc_saem.working import working_on
 
 _SUBJECTS = 512  # whose proposals are fitted together
-_BLOCK = 60_000  # values drawn and evaluated together, so that they stay in the cache
+_BLOCK = 120_000  # values drawn and evaluated together, so that they stay in the cache
 
 
 class Chains(NamedTuple):
@@ -42,7 +43,7 @@ def run_chains(sampler: Sampler, plan: Plan, seed: int) -> Chains:
     """Each block of subjects has its own random stream, so threads do not change the result."""
     problem, rng = sampler.problem, np.random.default_rng(seed)
     groups = np.array_split(np.arange(problem.n_subjects), -(-problem.n_subjects // _SUBJECTS))
-    with np.errstate(all="ignore"):
+    with working_on(problem):
         found = [_group(rng, replace(sampler, problem=problem.take(group)), plan) for group in groups]
     return found[0] if len(found) == 1 else Chains(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -99,7 +100,7 @@ def _batched(
     def fill(block: tuple[np.ndarray, slice, int], stream: np.random.Generator) -> None:
         part, chains, pool = block
         arguments = stream, start[part, :, chains], partial(problem.value, problem.theta, which=part), proposal[part]
-        with np.errstate(all="ignore"):
+        with working_on(problem):
             run = rotation(*arguments, plan.draws, pool) if plan.refined else independent_run(*arguments, plan.draws)
         phi[part, :, chains], accepted[part, chains] = run.states(1), run.accepted
 

@@ -27,6 +27,7 @@ from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import INDEPENDENT, KERNELS, Sampler
 from pymc_saem.seeds import entropy
 from pymc_saem.shards import available_cores
+from pymc_saem.working import working_on
 
 _BLOCK = 40_000  # values transformed together, so that they stay in the cache
 _THREADED = 1_000_000  # values drawn, below which threads cost more than they save
@@ -162,7 +163,8 @@ def _natural(reading: Reading, phi: np.ndarray, plan: Plan) -> dict[str, np.ndar
 
     def fill(first: int) -> None:
         part = slice(first, first + width)
-        found = evaluation(theta[:, None], reading.elements(theta, flat[:, :, part]))
+        with working_on(reading.problem):
+            found = evaluation(theta[:, None], reading.elements(theta, flat[:, :, part]))
         for whole, some in zip(values, found, strict=True):
             whole[..., part] = some
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem.backends.native.formula import exp
 from pymc_saem.errors import ModelError
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.kernels.mixture import Mixture
@@ -75,12 +76,13 @@ def with_moments(rng: np.random.Generator, problem: Problem, theta: np.ndarray, 
         if not len(which):
             break
         old = proposal[which]
-        phi, log_pilot = replace(old, law=_widened(old.law), rival=_widened(old.rival)).draw(rng, size << min(pilot, 2))
-        log_target = problem.value(theta, phi, which)
+        wide = replace(old, law=_widened(old.law), rival=_widened(old.rival))
+        phi = wide.draw(rng, size << min(pilot, 2))
+        log_pilot, log_target = wide.log_density(phi), problem.value(theta, phi, which)
         log_target -= np.maximum((log_target - log_pilot).max(1, keepdims=True), -1e300)
-        weight = np.exp(log_target - log_pilot) + 1e-100
+        weight = exp(log_target - log_pilot) + 1e-100
         law, unsettled = _moments(phi, weight, old.law)
-        ratio = np.exp(log_target - Mixture.around(law, True).log_density(phi)) / weight.mean(1, keepdims=True)
+        ratio = exp(log_target - Mixture.around(law, True).log_density(phi)) / weight.mean(1, keepdims=True)
         thin = ratio.max(1) > _UNDERCOVERED
         rival = _moments(phi[thin], weight[thin] * (1 - 1 / np.maximum(ratio[thin], 1)), law[thin])[0]
         share = proposal.rival_share.copy()

@@ -13,6 +13,8 @@ from pymc_saem.scalar.functions import FUNCTIONS
 POPULATION, SUBJECT, ROW = 0, 1, 2
 # What a node depends on, as bits.
 THETA, PHI = 1, 2
+# Operations that are linear while one argument, at this position, stays as it is.
+_LINEAR_GIVEN = {"div": 1, "where": 0, "guard": 1}
 
 
 class Node:
@@ -146,6 +148,22 @@ def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda nod
             if not stop(node):
                 pending.extend(node.args)
     return sorted(seen, key=lambda node: node.index)
+
+
+def degree(x: Node, by: int) -> float:
+    """At least the degree of x as a polynomial in ``by`` (THETA or PHI). Infinite if it does not show as one."""
+    found: dict[Node, float] = {}
+    for node in ancestors([x]):
+        inner = [found[arg] for arg in node.args]
+        if not node.depends & by or not inner:
+            found[node] = bool(node.depends & by)
+        elif node.op == "mul":
+            found[node] = sum(inner)
+        elif node.op in ("add", "sub", "neg") or (node.op in _LINEAR_GIVEN and not inner[_LINEAR_GIVEN[node.op]]):
+            found[node] = max(inner)
+        else:
+            found[node] = np.inf
+    return found[x]
 
 
 def is_positive(x: Node) -> bool:

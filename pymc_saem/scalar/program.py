@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_saem.scalar.gradient import backpropagate, below_rows, gradient
-from pymc_saem.scalar.graph import PHI, ROW, THETA, Graph, Node, ancestors
+from pymc_saem.scalar.graph import PHI, ROW, THETA, Graph, Node, ancestors, degree
 from pymc_saem.scalar.tangent import with_partials
 
 _BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "run"})
@@ -50,7 +50,7 @@ class Program:
 
     @property
     def gaussian_prior(self) -> bool:
-        return not any(entry.depends & PHI for entry in self._prior_curvature())
+        return degree(self.prior, PHI) <= 2
 
     @property
     def smooth(self) -> bool:

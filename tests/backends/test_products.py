@@ -1,12 +1,14 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_saem.backends.native.products import MAY_COMPILE, matmul
+from pymc_saem.backends.native.products import matmul
 
 SIZES = st.sampled_from([1, 3, 4, 8])
 
 
+@pytest.mark.usefixtures("compiling")
 @given(SIZES, SIZES, SIZES, st.sampled_from([(200,), (70, 3)]), st.booleans(), st.booleans())
 def test_products_equal_numpy_s_in_any_layout(rows, inner, columns, batch, turn_a, turn_b):
     rng = np.random.default_rng(0)
@@ -20,8 +22,4 @@ def test_products_equal_numpy_s_in_any_layout(rows, inner, columns, batch, turn_
         if turn_b
         else rng.normal(size=(*batch, inner, columns + 1))[..., 1:]
     )
-    token = MAY_COMPILE.set(True)
-    try:
-        np.testing.assert_allclose(matmul(a, b), a @ b, rtol=0, atol=1e-13)
-    finally:
-        MAY_COMPILE.reset(token)
+    np.testing.assert_allclose(matmul(a, b), a @ b, rtol=0, atol=1e-13)

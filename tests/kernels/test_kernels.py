@@ -116,22 +116,23 @@ def test_a_candidate_without_a_density_is_rejected():
 
 
 @pytest.mark.parametrize("size", [100, 1000], ids=["by composition", "by table"])
-def test_the_mixture_draws_from_its_density(size):
+def test_the_mixture_draws_from_its_density(size, either_way):
     rng = np.random.default_rng(2)
-    phi, log_density = (np.concatenate(x, -1) for x in zip(*(MIXTURE.draw(rng, size) for _ in range(60)), strict=True))
+    phi = np.concatenate([MIXTURE.draw(rng, size) for _ in range(60)], -1)
+    log_density = MIXTURE.log_density(phi)
     np.testing.assert_allclose(log_density, mixture_density(phi), atol=1e-8)
-    np.testing.assert_allclose(MIXTURE.log_density(phi), log_density, atol=1e-8)
     # Any other density integrates to one against it.
     weight = np.exp(normal(phi, MEAN - 0.3, COVARIANCE * 0.6) - log_density)
     assert np.all(np.abs(weight.mean(1) - 1) < 4 * weight.std(1) / np.sqrt(weight.shape[1]))
 
 
 @pytest.mark.parametrize("d", [1, 3, 50])
-def test_the_table_of_quantiles_has_the_tails_law(d):
-    u, share = tails.draw(np.random.default_rng(0), (1, d, 60_000 // d))[0].ravel(), tails.tail_share(d)
+def test_the_table_of_quantiles_has_the_tails_law(d, either_way):
+    u, share = tails.draw(np.random.default_rng(0), (1, d, 60_000 // d)).ravel(), tails.tail_share(d)
     levels = (1 - share) * special.ndtr(u) + share * stats.t.cdf(u, 2, scale=tails.WIDTH)
     assert stats.kstest(levels, "uniform").pvalue > 1e-4
-    assert np.isfinite(tails.log_density(np.full((1, d, 1), 1e40))).all()
+    heavy = Mixture.around(Gaussian.standard(np.zeros((1, d))), True)
+    assert np.isfinite(heavy.log_density(np.full((1, d, 4), 1e40))).all()
 
 
 BATCHED = {

@@ -4,14 +4,13 @@ The kernels go straight to LLVM, without Numba's type inference, which would cos
 """
 
 import ctypes
-import threading
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from pymc_saem.backends.native.jit import compile_function, scalar_function
+from pymc_saem.backends.native.jit import COMPILING, compile_function, scalar_function
 from pymc_saem.backends.native.lanes import LANES
 from pymc_saem.backends.native.loops import KernelWriter, row_width
 from pymc_saem.backends.native.recurrence import compile_recurrence
@@ -19,7 +18,6 @@ from pymc_saem.scalar.graph import ROW, Node
 from pymc_saem.scalar.program import Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 7)
-_LOCK = threading.Lock()
 
 
 @lru_cache(maxsize=64)
@@ -45,7 +43,7 @@ class Compiled:
         return Compiled, (self.program,)
 
     def _prepare(self, kernel: str) -> None:
-        with _LOCK:
+        with COMPILING:
             if kernel not in self._kernels:
                 outputs = self.program.kernel(kernel)
                 writer = KernelWriter(self.program, outputs)

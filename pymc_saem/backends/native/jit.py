@@ -6,11 +6,15 @@ import functools
 import hashlib
 import os
 import tempfile
+import threading
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from pymc_saem.scalar.functions import SPECIAL
 
+MAY_COMPILE = ContextVar("may_compile", default=False)  # set while the compiled back end is at work
+COMPILING = threading.RLock()  # held while a kernel is looked up or made
 _loaded: dict[str, tuple[int, Any]] = {}  # each address with the engine that keeps it alive
 
 

@@ -4,19 +4,15 @@ NumPy hands each to BLAS, which spends longer on its lock than on the arithmetic
 """
 
 import ctypes
-import threading
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
 
-from pymc_saem.backends.native.jit import compile_function
+from pymc_saem.backends.native.jit import COMPILING, MAY_COMPILE, compile_function
 
-MAY_COMPILE = ContextVar("may_compile", default=False)  # set while the compiled back end is at work
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 13)
 _AXES = ("s", "g", "i", "j", "k")  # two batch axes, the rows, the columns, and the axis that is summed
-_LOCK = threading.Lock()
 
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -29,7 +25,7 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     out = np.empty((*a.shape[:-1], columns))
     x, y = (a, b) if a.ndim == 4 else (a[:, None], b[:, None])
     by_column, by_inner = columns % 4 == 0 and y.strides[3] == 8, inner % 4 == 0 and x.strides[3] == y.strides[2] == 8
-    with _LOCK:
+    with COMPILING:
         kernel = _kernel("j" if by_column else "k" if by_inner else "")
     kernel(a.ctypes.data, b.ctypes.data, out.ctypes.data, *x.shape[:3], columns, inner, *x.strides, *y.strides)
     return out
