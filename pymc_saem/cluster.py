@@ -43,12 +43,15 @@ def send(client: Any, value: Any) -> Any:
 class ClusterShards(Shards):
     """Runs a function on every shard, where the shard is. The data go out once, and only results come back."""
 
-    def __init__(self, shards: list[Shard], client: Any) -> None:
+    def __init__(self, shards: list[Shard], client: Any, density: Any = None) -> None:
         require_client(client)
         super().__init__([])
         self._client = client
-        self._density = send(client, shards[0].problem.density)
+        self._density = send(client, shards[0].problem.density) if density is None else density
         self._states: list[Any] = [send(client, (_with_density(shard, None), None)) for shard in shards]
+
+    def beside(self, shards: list[Shard]) -> Shards:
+        return ClusterShards(shards, self._client, self._density)
 
     def map(self, work: Callable[..., T], *args: Any) -> list[T]:
         client, name = self._client, f"pymc_saem-{uuid.uuid4().hex}"

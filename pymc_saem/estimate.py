@@ -8,7 +8,8 @@ import numpy as np
 from pymc_saem.marginal.covariance import UNIDENTIFIED
 from pymc_saem.marginal.refine import Marginal, refine
 from pymc_saem.problem import Problem
-from pymc_saem.saem.run import Run, begin, iterate
+from pymc_saem.saem.pilot import begin_after_pilot
+from pymc_saem.saem.run import Run, iterate
 from pymc_saem.saem.schedule import Schedule, one_of
 from pymc_saem.saem.simulation import feasible_start
 from pymc_saem.shards import Shards, split
@@ -66,12 +67,13 @@ class Estimate:
         return None if found.information.definite else "saddle"
 
 
-def start(shards: Shards, problem: Problem, settings: Settings) -> Run:
+def start(shards: Shards, problem: Problem, settings: Settings, seed: np.random.SeedSequence) -> Run:
     [failed] = shards.joined(feasible_start, problem.theta)
     if failed.any():
         raise InfeasibleStart(np.flatnonzero(failed))
     # Refinement removes the Monte Carlo error, so SAEM need only come near.
-    return begin(shards, problem, settings.method, settings.schedule, 0.15 if settings.refine else 0.02)
+    accuracy = 0.15 if settings.refine else 0.02
+    return begin_after_pilot(shards, problem, settings.method, settings.schedule, accuracy, seed)
 
 
 def finish(shards: Shards, problem: Problem, settings: Settings, run: Run, observe: Observer) -> Estimate:
@@ -86,12 +88,11 @@ def finish(shards: Shards, problem: Problem, settings: Settings, run: Run, obser
     with np.errstate(all="ignore"):
         iterate(shards, problem, settings.method, settings.schedule, run, each_iteration)
         each_round(run.phases.estimate)
-        theta, move = run.phases.estimate, settings.refine
-        found = refine(shards, problem, theta, run.curvature, run.scale, move, settings.precision, each_round)
+        found = refine(shards, problem, run, settings.refine, settings.precision, each_round)
     return Estimate(run, found)
 
 
 def solve(problem: Problem, settings: Settings, seed: np.random.SeedSequence) -> Estimate:
     """A whole fit, on the calling thread."""
     shards = Shards(split(problem, seed))
-    return finish(shards, problem, settings, start(shards, problem, settings), lambda *_: None)
+    return finish(shards, problem, settings, start(shards, problem, settings, seed), lambda *_: None)

@@ -74,9 +74,9 @@ class Gibbs:
     def split(self, seed: np.random.SeedSequence) -> list[Shard]:
         return [Shard(self.problem, np.random.Generator(np.random.SFC64(seed)))]
 
-    def start(self, shards: Shards, theta: np.ndarray) -> Run:
+    def start(self, shards: Shards, theta: np.ndarray, seed: np.random.SeedSequence) -> Run:
         self._set_to_limits()
-        return start(shards, replace(self.problem, full_theta=self.problem.expand(theta)), self.settings)
+        return start(shards, replace(self.problem, full_theta=self.problem.expand(theta)), self.settings, seed)
 
     def iterate(self, shards: Shards, run: Run, observe: Callable[[], None]) -> None:
         """Each iteration begins with its draw, so a checkpoint need not hold the values."""

@@ -109,7 +109,7 @@ class Search:
 
         def begin(shards: Shards, theta: np.ndarray) -> Run:
             try:
-                return start(shards, replace(problem, full_theta=problem.expand(theta)), settings)
+                return start(shards, replace(problem, full_theta=problem.expand(theta)), settings, seed)
             except BaseException:
                 shards.close()
                 raise
@@ -121,7 +121,7 @@ class Search:
             for part, stored in zip(parts, saved.shards, strict=True):
                 vars(part).update(vars(stored))
         shards = Shards(parts) if gibbs else self._share(parts)
-        run = saved.run if saved and saved.run else (gibbs.start if gibbs else begin)(shards, theta)
+        run = saved.run if saved and saved.run else gibbs.start(shards, theta, seed) if gibbs else begin(shards, theta)
         attempt = self._current = Attempt(index, shards, Estimate(run, None))
 
         def observe(phase: str, run: Run, theta: np.ndarray) -> None:

@@ -5,7 +5,7 @@ answer is therefore the same however many cores share the work.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ from pymc_saem.transport import Transport
 from pymc_saem.working import working_on
 
 T = TypeVar("T")
-_LARGEST = 2500  # subjects in a shard
+_LARGEST = 5000  # subjects in a shard
 
 
 @dataclass
@@ -52,8 +52,10 @@ class Shard:
 
 def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
     n, d, p = problem.n_subjects, problem.n_effects, len(problem.free)
-    size = np.clip(2e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, _LARGEST)  # the transport's stencil is the largest array
-    count = max(np.ceil(n / size), min(np.sqrt(n * problem.cost / 75_000), n // 8, 16) // 1, 1)
+    size = np.clip(3e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, _LARGEST)  # the transport's stencil is the largest array
+    # Each shard adds work under the GIL, so only a costly density can keep many threads busy.
+    busy = min(np.sqrt(n * problem.cost / 75_000), problem.cost / 100, n // 8, 16) // 1
+    count = max(np.ceil(n / size), busy, 1)
     count = int(min(count + count % 2 if count > 1 or n * problem.cost > 1e5 else 1, n))
     edges = np.arange(count + 1) * n // count
     streams = (np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, k)) for k in range(count))
@@ -81,8 +83,12 @@ class Shards:
     """Runs a function on every shard, in threads."""
 
     def __init__(self, shards: list[Shard], cores: int = 1) -> None:
-        self._shards = shards
+        self._shards, self._cores = shards, cores
         self._threads = ThreadPoolExecutor(cores) if min(cores, len(shards)) > 1 else None
+
+    def beside(self, shards: list[Shard]) -> "Shards":
+        """Other shards of the same density, whose work is shared out in the same way."""
+        return Shards(shards, self._cores)
 
     def map(self, work: Callable[..., T], *args: Any) -> list[T]:
         # BLAS's own threads gain nothing on these products, and they spin on the cores that ours need.
@@ -91,6 +97,10 @@ class Shards:
             if self._threads is None:
                 return [apply(work, shard, *args) for shard in self._shards]
             return list(self._threads.map(lambda shard: apply(work, shard, *args), self._shards))
+
+    def each(self, work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Work that needs all subjects at once, in this process. Making an item may itself call `map`."""
+        return (map if self._threads is None else self._threads.map)(work, items)
 
     def total(self, work: Callable[..., tuple[Any, ...]], *args: Any) -> list[Any]:
         """The sum over shards of each of the function's results."""

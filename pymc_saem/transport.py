@@ -6,6 +6,7 @@ score. The right one removes the missing information: the step is then close to 
 and the score has little Monte Carlo error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -121,24 +122,38 @@ class Transport:
         root = matmul(flow[1], law.root)
         return Gaussian(self.carry(flow, law.mean[:, :, None])[:, :, 0], root, np.linalg.inv(root))
 
-    def scores(self, out: np.ndarray, z: np.ndarray, groups: int, weights: np.ndarray | None = None) -> np.ndarray:
+    def scores(self, out: np.ndarray, z: np.ndarray, groups: int, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of the score over equal groups of draws: (subjects, groups, parameters).
 
-        ``out`` is the gradient kernel's result at the points with `offsets` z, which are overwritten. Without weights
-        the sums are means.
+        ``out`` is the gradient kernel's result at the points with `offsets` z, which are overwritten.
         """
-        (n, d, _, p), draws = self.field.shape, z.shape[2]
-        z *= groups / draws if weights is None else weights[:, None]
-        z = z.reshape(n, d + 1, groups, -1)
-        sums = matmul(out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3), z.transpose(0, 2, 3, 1))
-        if not np.isfinite(sums.sum()):  # a point with no weight may have no gradient either
-            out = np.where(np.isfinite(out) & np.isfinite(out[:, :1]), out, 0)
-            sums = matmul(
-                out[:, 1:].reshape(n, -1, groups, draws // groups).transpose(0, 2, 1, 3), z.transpose(0, 2, 3, 1)
-            )
-        carried = matmul(sums[:, :, :d].reshape(n, groups, -1), self.field.reshape(n, d * (d + 1), p))
-        total = 1.0 if weights is None else z[:, d].sum(2)[:, :, None]
-        return sums[:, :, d:, d] + carried + total * self.divergence[:, None]
+        n, d, _, p = self.field.shape
+        z *= weights[:, None]
+        z = z.reshape(n, d + 1, groups, -1).transpose(0, 2, 3, 1)
+
+        def summed(out: np.ndarray) -> np.ndarray:
+            slopes = out[:, 1:].reshape(n, d + p, groups, -1).transpose(0, 2, 1, 3)
+            carried = matmul(matmul(slopes[:, :, :d], z).reshape(n, groups, -1), self.field.reshape(n, d * (d + 1), p))
+            return carried + matmul(slopes[:, :, d:], z[..., d:])[..., 0]
+
+        total = np.einsum("ngm->ng", weights.reshape(n, groups, -1))
+        return _without_holes(summed, out) + np.einsum("ng,nk->ngk", total, self.divergence)
+
+    def total_scores(self, out: np.ndarray, z: np.ndarray, groups: int) -> np.ndarray:
+        """The same with equal weights that add to one, summed over the subjects: (groups, parameters)."""
+        (_, d, _, p), draws = self.field.shape, z.shape[2]
+
+        def summed(out: np.ndarray) -> np.ndarray:
+            products = (out[:, 1 : 1 + d, None] * z[:, None]).reshape(-1, draws)
+            return products.T @ self.field.reshape(len(products), p) + out[:, 1 + d :].sum(0).T
+
+        return _without_holes(summed, out).reshape(groups, draws // groups, p).mean(1) + self.divergence.sum(0)
+
+
+def _without_holes(summed: Callable[[np.ndarray], np.ndarray], out: np.ndarray) -> np.ndarray:
+    """A point with no density may have no gradient either."""
+    sums = summed(out)
+    return sums if np.isfinite(sums.sum()) else summed(np.where(np.isfinite(out) & np.isfinite(out[:, :1]), out, 0))
 
 
 def difference_step(theta: np.ndarray, scale: np.ndarray, fraction: float) -> np.ndarray:

@@ -19,8 +19,10 @@ from tests.test_answers import fit
 def test_one_seed_gives_one_result_on_any_number_of_cores():
     rng = np.random.default_rng(0)
     with pm.Model() as model:
-        u = pm.Normal("u", pm.Flat("mu"), pm.HalfFlat("omega"), shape=5200)
-        pm.Poisson("y", pm.math.exp(u)[:, None], observed=rng.poisson(np.exp(rng.normal(size=(5200, 1))), (5200, 3)))
+        u = pm.Normal("u", pm.Flat("mu"), pm.HalfFlat("omega"), shape=10_400)
+        pm.Poisson(
+            "y", pm.math.exp(u)[:, None], observed=rng.poisson(np.exp(rng.normal(size=(10_400, 1))), (10_400, 3))
+        )
     assert len(split(Reading(model).problem, np.random.SeedSequence(0))) > 2
     one, three = (result_groups(fit(model, cores=cores)) for cores in (1, 3))
     for name, group in one.items():

@@ -81,7 +81,7 @@ class General:
         repeats = int(repeat.max(initial=0)) + 1
         everyone = np.tile(self.start[:, :, None, None], (1, 1, repeats, draws))
         everyone[subjects, :, repeat] = phi
-        effects = everyone[layout.subject, layout.slot].reshape(len(layout.slot), -1)
+        effects = layout.elements(everyone).reshape(len(layout.slot), -1)
         value = terms(np.tile(theta, repeats), effects, layout.count).reshape(-1, repeats, draws)[subjects, repeat]
         value -= 0.5 * ((phi * phi + np.log(2 * np.pi)) * self.padded[subjects, :, None]).sum(1)
         return np.where(value < np.inf, value, -np.inf)

@@ -30,7 +30,7 @@ class Run(NamedTuple):
 def independent_run(rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int) -> Run:
     """From φ, (subjects, effects, chains). Each move is accepted with probability new weight / present weight."""
     candidates, log_weight = weighed_candidates(rng, phi, target, proposal, 1 + moves)
-    return Run(candidates, log_weight, _held(rng, log_weight))
+    return Run(candidates, log_weight, held_candidates(rng, log_weight))
 
 
 def weighed_candidates(
@@ -44,8 +44,11 @@ def weighed_candidates(
     return candidates.reshape(n, d, chains, pool), log_weight.reshape(n, chains, pool)
 
 
-def _held(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndarray:
-    """The outcome of the loop over moves: suppose all accepted, then redo each move whose predecessor has changed."""
+def held_candidates(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndarray:
+    """The candidate that each chain along the last axis holds at each move, as a flat index.
+
+    In place of a loop over moves: suppose all accepted, then redo each move whose predecessor has changed.
+    """
     weight, length = log_weight.ravel(), log_weight.shape[-1]
     challenge = np.empty(weight.size + 1)
     np.add(weight, rng.standard_exponential(weight.size), out=challenge[:-1])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_saem.backends.native.formula import exp
+from pymc_saem.kernels.independent_run import held_candidates
 from pymc_saem.kernels.metropolis import State, metropolis
 from pymc_saem.kernels.modes import conditional_gaussian, prior_gaussian
 from pymc_saem.marginal import points
@@ -40,7 +41,7 @@ def deviations(shard: Shard, variable: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def spans(n_subjects: int) -> list[tuple[int, int]]:
     """The points of an importance sample that gives conditional moments, in slices that fit in memory."""
-    size = 2 ** int(np.clip(np.log2(3e5 / n_subjects), 6, 9))
+    size = 2 ** int(np.clip(np.log2(1.5e5 / n_subjects), 6, 9))
     width = min(size, 2 ** int(np.clip(np.log2(1e6 / n_subjects), 2, 9)))
     return [(start, start + width) for start in range(0, size, width)]
 
@@ -69,7 +70,8 @@ def draw(shard: Shard, chains: int, draws: int, thetas: np.ndarray) -> tuple[np.
         u, log_q = points.locate(points.random_cells(rng, (len(part), d, total)))
         phi = shard.proposal[part].place(u)
         log_weight = (problem.value(shard.theta, phi, part) - log_q).reshape(len(part), chains, -1)
-        held = _independence_chains(rng, log_weight)[:, :, _WARM_UP:].reshape(len(part), -1)
+        held = held_candidates(rng, log_weight)[:, :, _WARM_UP:].reshape(len(part), -1)
+        held = held - total * np.arange(len(part))[:, None]
         states = phi.take(held[:, None] + total * np.arange(len(part) * d).reshape(-1, d, 1))
         conditional[part] = states
         if linear:
@@ -96,16 +98,3 @@ def _carried(transport: Transport, steps: np.ndarray, *samples: np.ndarray) -> l
         for phi, offset in zip(moved, offsets, strict=True):
             phi[:, i] += rate * offset[:, j]
     return moved
-
-
-def _independence_chains(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndarray:
-    """Which candidate each chain holds at each step, as a flat index into (chains, steps)."""
-    n, chains, steps = log_weight.shape
-    weight = np.ascontiguousarray(log_weight.reshape(-1, steps).T)
-    challenge = weight + rng.standard_exponential(weight.shape)
-    accepted, current = np.ones(weight.shape, bool), weight[0].copy()
-    for step in range(1, steps):
-        np.greater(challenge[step], current, out=accepted[step])
-        np.putmask(current, accepted[step], weight[step])
-    held = np.maximum.accumulate(accepted * np.arange(steps)[:, None], axis=0)
-    return held.T.reshape(n, chains, steps) + np.arange(chains)[:, None] * steps

@@ -24,10 +24,13 @@ def first_level(d: int) -> int:
     return 4 if d == 1 else 5 if d <= 3 else 6
 
 
-def learn(shard: Shard, scale: np.ndarray, spanning: tuple[np.ndarray, Gaussian] | None = None) -> None:
+def learn(
+    shard: Shard, scale: np.ndarray, spanning: tuple[np.ndarray, Gaussian] | None = None, correct: bool = True
+) -> None:
     """Start from the Gaussians at the modes. A subject whose moments prove far from them is sampled again.
 
     ``spanning`` gives some subjects with several modes, and their proposals, which a small pilot would only spoil.
+    Without ``correct`` the transport is the stencil's.
     """
     n, d = shard.law.mean.shape
     shard.several_modes, wide = spanning or (np.zeros(0, int), shard.law[:0])
@@ -43,6 +46,7 @@ def learn(shard: Shard, scale: np.ndarray, spanning: tuple[np.ndarray, Gaussian]
         field = Transport.fit(shard.problem, shard.theta, scale, shard.proposal).field
         field[shard.several_modes] = 0
         shard.transport = Transport(shard.proposal.mean, field)
+    if correct:
         fit_transport(shard, single, size)
 
 

@@ -11,6 +11,7 @@ from pymc_saem.marginal.proposal import first_level
 from pymc_saem.marginal.roughness import along_parameters
 from pymc_saem.problem import Problem
 from pymc_saem.saem.newton import Metric
+from pymc_saem.saem.run import Run
 from pymc_saem.shards import Shards
 
 _ROUNDS = 30
@@ -60,22 +61,16 @@ class Marginal:
 
 
 def refine(
-    shards: Shards,
-    problem: Problem,
-    theta: np.ndarray,
-    curvature: np.ndarray,
-    scale: np.ndarray,
-    move: bool,
-    precision: float,
-    observe: Callable[[np.ndarray], None],
+    shards: Shards, problem: Problem, run: Run, move: bool, precision: float, observe: Callable[[np.ndarray], None]
 ) -> Marginal:
-    """Find the optimum near θ, given a rough curvature. Without ``move``, describe θ itself."""
+    """Find the optimum near SAEM's estimate. Without ``move``, describe that estimate itself."""
+    theta, scale = run.phases.estimate, run.scale
     bounded, n, p = problem.bounded, problem.n_subjects, len(theta)
     aims, high = Aims.of(problem, precision), np.where(bounded, 1.0, np.inf)
-    metric, moving = Metric.of(curvature, bounded, scale), np.ones(p, bool)
+    metric, moving = Metric.of(run.curvature, bounded, scale), np.ones(p, bool)
     last: tuple[np.ndarray, float] | None = None
     for round_ in range(1, _ROUNDS + 1):
-        [kinks] = shards.total(sampling.adapt, theta, scale, round_ == 1, aims.level)
+        [kinks] = shards.total(sampling.adapt, theta, scale, _plan(problem, run, aims, round_ == 1))
         sums, noise, outer = shards.total(sampling.totals)
         height, margin = sums[0] + problem.log_prior(theta[:, None])[0], 4 * np.sqrt(noise[0, 0]) + 0.03
         if last is not None and round_ < _ROUNDS and not height + margin > last[1]:
@@ -128,6 +123,15 @@ def refine(
         settled=settled,
         jumps=bool(jumps),
     )
+
+
+def _plan(problem: Problem, run: Run, aims: Aims, first: bool) -> sampling.Plan:
+    phases = run.phases
+    # After a pilot, the search for the modes began at the prior's centre with θ already near its estimate.
+    restart = first and not phases.piloted
+    # In a large study whose scores had little noise, only the subjects that prove hard need a better transport.
+    served = problem.n_subjects >= 200 and phases.iterations > 0 and run.learnt is None and phases.noise < 0.02
+    return sampling.Plan(restart=restart, explore=first, correct_transport=not served, level=aims.level)
 
 
 def _steps(problem: Problem, metric: Metric, length: float) -> np.ndarray:

@@ -48,17 +48,27 @@ class Integrals:
         return self.weight.sum(1) ** 2 / self.square
 
 
-def adapt(shard: Shard, theta: np.ndarray, scale: np.ndarray, first: bool, level: int) -> tuple[int]:
-    """Move to θ, fit the proposals, and integrate with 2 ** level points a replicate. Returns whether it is rough."""
+@dataclass(frozen=True)
+class Plan:
+    """What `adapt` does."""
+
+    restart: bool  # search for the modes from the prior's centre too
+    explore: bool  # look for further modes
+    correct_transport: bool
+    level: int  # each replicate gets 2 ** level points
+
+
+def adapt(shard: Shard, theta: np.ndarray, scale: np.ndarray, plan: Plan) -> tuple[int]:
+    """Move to θ, fit the proposals, and integrate. Returns whether the density has kinks."""
     move_to(shard, theta)
-    find_modes(shard, first)
-    spanning = other_modes.search(shard) if first or len(shard.several_modes) else None
-    learn(shard, scale, spanning)
+    find_modes(shard, plan.restart)
+    spanning = other_modes.search(shard) if plan.explore or len(shard.several_modes) else None
+    learn(shard, scale, spanning, plan.correct_transport)
     kinks, jumps = along_effects(shard, shard.proposal)
     if jumps and not shard.jumps:
         shard.jumps, shard.transport = True, Transport.still(shard.proposal.mean, len(theta))
-    levels = np.full(shard.problem.n_subjects, level + 2 * kinks)
-    levels[shard.several_modes] = min(level + 2 + shard.problem.n_effects, 11)
+    levels = np.full(shard.problem.n_subjects, plan.level + 2 * kinks)
+    levels[shard.several_modes] = min(plan.level + 2 + shard.problem.n_effects, 11)
     shard.integrals = shard.likelihoods = _integrate(shard, levels, len(theta))
     return (int(kinks),)
 

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_saem.model.densities import Term
 from pymc_saem.model.series import SHARED, UNUSED, series_subjects
 from pymc_saem.model.subjects import Subjects, ranks
-from pymc_saem.model.tape import Block, Tape, ragged_range
+from pymc_saem.model.tape import Block, Tape, as_index, ragged_range
 from pymc_saem.scalar.functions import FUNCTIONS
 from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
 from pymc_saem.scalar.program import Program, RowTerm, Table
@@ -252,7 +252,7 @@ class Lowering:
     def _element(self, block: Block, local: np.ndarray, place: _Place) -> Node:
         g = self.graph
         if block.op == "data":
-            return self.data(block.detail[local], place)
+            return self.data(block.detail[as_index(local)], place)
         if block.op in ("theta", "phi"):
             index = block.detail + local if block.op == "theta" else self.subjects.slot[block.detail + local]
             distinct = index[:1] if _uniform(index) else np.unique(index)
@@ -262,7 +262,8 @@ class Lowering:
         if block.op == "opaque":
             raise NotLowered(f"it has no rule for the op {block.detail.node.op}")
         if block.op != "sum":
-            return g(block.op, *[self.pull(arg[local], place) for arg in block.args])
+            picks = as_index(local)
+            return g(block.op, *[self.pull(arg[picks], place) for arg in block.args])
         first, counts = block.detail[local], block.detail[local + 1] - block.detail[local]
         if counts.max() > _MAX_NODES // 10:
             raise NotLowered(f"it has a sum of {counts.max():,} terms inside a nonlinear function")

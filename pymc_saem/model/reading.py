@@ -202,7 +202,7 @@ class Reading:
         """φ of all subjects, (subjects, effects, draws), as the tape's inputs, (elements, draws)."""
         if self.program is not None and self.program.declared != self.program.phi:
             phi = self.problem.density("declared", full_theta, phi, np.arange(self.subjects.count))
-        return phi[self.subjects.subject, self.subjects.slot]
+        return self.subjects.elements(phi)
 
 
 def _at_start(theta: np.ndarray, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term
 from pymc_saem.model.evaluation import Evaluation
-from pymc_saem.model.tape import RANDOM, Block, Symbolic, Tape
+from pymc_saem.model.tape import RANDOM, Block, Symbolic, Tape, as_index
 from pymc_saem.model.variables import Parameter
 from pymc_saem.scalar.functions import FUNCTIONS
 from pymc_saem.scalar.graph import PHI
@@ -32,6 +33,11 @@ class Subjects:
         phi[self.subject, self.slot] = elements
         return phi
 
+    def elements(self, phi: np.ndarray) -> np.ndarray:
+        """The inverse of `arrange`."""
+        flat = phi.reshape(self.count * self.n_effects, *phi.shape[2:])
+        return flat.take(self.subject * self.n_effects + self.slot, axis=0)
+
 
 def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndarray]:
     """The blocks that the terms use, in order, and a mask of the elements used."""
@@ -50,7 +56,7 @@ def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndar
             used = np.isin(block.detail.row_series, block.detail.row_series[block.detail.result_rows[used]])
         everything = block.op == "opaque" or used.all()
         for arg in block.args:
-            live[arg if everything else arg[used]] = True
+            live[as_index(arg if everything else arg[used])] = True
         if block.op == "random":
             names = ", ".join(sorted({term.name for term in terms if tape.depends(term.ids) & RANDOM}))
             raise ModelError(
@@ -121,17 +127,17 @@ def _follow(tape: Tape, blocks: list[Block], live: np.ndarray) -> tuple[np.ndarr
         if block.op == "phi":
             owner[span] = block.detail + np.arange(block.size)
         elif block.depends & PHI:
-            used, inputs = live[span], [owner[arg] for arg in block.args]
+            used, inputs = live[span], [owner[as_index(arg)] for arg in block.args]
             if block.op == "sum":
                 counts = np.diff(block.detail)
                 owner[span][counts > 0] = np.maximum.reduceat(inputs[0], block.detail[:-1][counts > 0])
                 own, used = np.repeat(owner[span], counts), np.repeat(used, counts)
             elif block.op == "series":
                 series, rows = block.detail.row_series, block.detail.result_rows
-                own = np.maximum.reduceat(np.maximum.reduce(inputs), block.detail.offsets[:-1])[series]
+                own = np.maximum.reduceat(reduce(np.maximum, inputs), block.detail.offsets[:-1])[series]
                 owner[span], used = own[rows], np.isin(series, series[rows[used]])
             else:
-                own = owner[span] = np.maximum.reduce(inputs)
+                own = owner[span] = reduce(np.maximum, inputs)
             for other in inputs if block.op in ("sum", "series") or len(inputs) > 1 else ():
                 meet = np.flatnonzero((other != own) & (other >= 0) & used)
                 if len(meet):

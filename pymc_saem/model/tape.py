@@ -7,6 +7,7 @@ Tensors that depend on data alone are plain NumPy arrays.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -74,7 +75,7 @@ class Tape:
         return np.concatenate([[], *self.starts[op]])
 
     def add(self, op: str, shape: Sequence[int], args: Sequence[np.ndarray], detail: Any, depends: int = 0) -> Symbolic:
-        size = int(np.prod(shape, dtype=np.int64))
+        size = math.prod(map(int, shape))
         if self.size + size > MAX_ELEMENTS:
             raise ModelError(
                 f"The model has over {MAX_ELEMENTS:,} intermediate values. "
@@ -105,7 +106,7 @@ class Tape:
         """The block that holds all these elements, if there is one."""
         if not ids.size:
             return None
-        block = self.blocks[self._block_numbers(ids.min())]
+        block = self.blocks[self._block_numbers(ids.min() if ids.size > 1 else ids.item())]
         return block if ids.size == 1 or ids.max() < block.start + block.size else None
 
     def sources(self, ids: np.ndarray) -> Iterator[tuple[Block, Any]]:
@@ -234,6 +235,13 @@ class Tape:
                     keep[part] &= self.known(arg[ids[part] - block.start]) != 0
         kept = np.concatenate([[0], np.cumsum(keep)])
         return self.add("sum", shape, [ids[keep]], kept[np.concatenate([[0], np.cumsum(counts)])])
+
+
+def as_index(ids: np.ndarray) -> Any:
+    """A slice if there are many flat ``ids`` and they are consecutive, as is usual. That is much quicker to apply."""
+    if len(ids) > 1000 and ids[-1] - ids[0] == len(ids) - 1 and (ids[1:] > ids[:-1]).all():
+        return slice(ids[0], ids[-1] + 1)
+    return ids
 
 
 def ragged_range(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import Remarks, describe
 from pymc_saem.saem.schedule import KERNELS
 from pymc_saem.shards import Shards
+from pymc_saem.working import working_on
 
 FORMAT_VERSION = 1
 MAX_DRAWN = 200_000_000  # values in the draws of the random effects
@@ -162,7 +164,8 @@ def effect_groups(
     evaluation = Evaluation(reading.tape, list(tensors.values()))
 
     def natural(theta: np.ndarray, phi: np.ndarray) -> list[np.ndarray]:
-        return evaluation(theta.reshape(len(theta), -1), reading.elements(theta, phi))
+        with working_on(problem):
+            return evaluation(theta.reshape(len(theta), -1), reading.elements(theta, phi))
 
     def dataset(values: list[np.ndarray], others: Mapping[str, np.ndarray]) -> xr.Dataset:
         arrays = (np.moveaxis(x, -1, 0).reshape(chains, n_draws, *x.shape[:-1]) for x in values)
@@ -176,9 +179,10 @@ def effect_groups(
     thetas = _population_draws(estimate, problem.bounded, total, rng)
     conditional, posterior = shards.joined(draws.draw, chains, n_draws, thetas)
     population = quantities.named(quantities(problem.expand(thetas)).T.reshape(chains, n_draws, -1))
+    values = list(shards.each(lambda pair: natural(*pair), [(full, conditional), (problem.expand(thetas), posterior)]))
     return groups | {
-        "conditional": dataset(natural(full, conditional), {}),
-        "posterior": dataset(natural(problem.expand(thetas), posterior), population),
+        "conditional": dataset(values[0], {}),
+        "posterior": dataset(values[1], population),
         **censored_group(shards, reading, estimate.theta, conditional, chains, rng),
     }
 
@@ -194,17 +198,24 @@ def _individual(
     full, n = reading.problem.expand(theta), reading.subjects.count
     modes = natural(full, shards.joined(draws.settle, theta)[0][:, :, None])
     owners = [reading.subject_of(x) for x in tensors.values()]
-    total, sums = np.zeros(n), [np.zeros((2, *x.shape)) for x in tensors.values()]
-    for span in draws.spans(n):
-        phi, weight = shards.joined(draws.weighted, *span)
-        total += weight.sum(1)
-        for values, mode, owner, running in zip(natural(full, phi), modes, owners, sums, strict=True):
-            values -= mode
-            weighted = np.where(weight[owner] > 0, values * weight[owner], 0)
-            running += weighted.sum(-1), (weighted * values).sum(-1)
+
+    def weighted_sums(sample: list[np.ndarray]) -> list[np.ndarray]:
+        """Of each tensor's distance from its mode, to the powers zero, one and two."""
+        (phi, weight), sums = sample, []
+        with np.errstate(all="ignore"):
+            for values, mode, owner in zip(natural(full, phi), modes, owners, strict=True):
+                own = weight.take(owner, axis=0)
+                values -= mode
+                np.copyto(values, 0, where=own == 0)  # a point with no weight may have no value either
+                products = (np.einsum(",".join(["...m"] * (k + 1)) + "->...", own, *[values] * k) for k in range(3))
+                sums.append(np.stack(list(products)))
+        return sums
+
+    samples = (shards.joined(draws.weighted, *span) for span in draws.spans(n))
+    sums = reduce(lambda a, b: list(map(np.add, a, b)), shards.each(weighted_sums, samples))
     individual = {}
-    for name, mode, owner, running in zip(tensors, modes, owners, sums, strict=True):
-        first, second = running / total[owner]
+    for name, mode, owner, (total, *moments) in zip(tensors, modes, owners, sums, strict=True):
+        first, second = moments / total
         if np.all(owner >= 0):
             individual[name] = np.stack([mode[..., 0], mode[..., 0] + first, np.sqrt(np.maximum(second - first**2, 0))])
     return individual

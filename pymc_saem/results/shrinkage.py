@@ -26,7 +26,7 @@ class Shrinkage:
         variable = np.zeros(subjects.n_effects, int)
         for k, effect in enumerate(reading.effects):
             variable[subjects.slot[effect.span]] = k
-        eta, omega = (x[subjects.subject, subjects.slot] for x in shards.joined(deviations, variable))
+        eta, omega = map(subjects.elements, shards.joined(deviations, variable))
         names, values, omegas = [], [], []
         for effect in reading.effects:
             owner = subjects.subject[effect.span].reshape(effect.shape)

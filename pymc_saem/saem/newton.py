@@ -27,16 +27,15 @@ def expectation(
         learn(shard, scale)
     chains = phi.shape[2]
     groups = next(g for g in (4, 3, 2, 1) if chains % g == 0)
-    scores = shard.transport.scores(problem.evaluate("gradient", theta, phi), shard.transport.offsets(phi), groups).sum(
-        0
-    )
+    out = problem.evaluate("gradient", theta, phi)
+    scores = shard.transport.total_scores(out, shard.transport.offsets(phi), groups)
     if not curvature:
         return counts, scores, np.zeros((p, p))
     step, few = difference_step(theta, scale, 1e-5), -(-chains // 4)
     steps = step[:, None] * np.eye(p, p + 1, 1)
     moved, offsets = shard.transport.nudged(phi[:, :, :few], steps)
     out = problem.evaluate("gradient", np.repeat(theta[:, None] + steps, few, axis=1), moved)
-    nudged = shard.transport.scores(out, offsets, p + 1).sum(0)
+    nudged = shard.transport.total_scores(out, offsets, p + 1)
     bend = (nudged[0] - nudged[1:]) / step[:, None]
     return counts, scores, (bend + bend.T) / 2
 

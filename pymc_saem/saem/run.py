@@ -1,7 +1,7 @@
 """The SAEM loop (Kuhn and Lavielle, section 2). SAEM and f-SAEM differ only in their kernels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,14 +26,19 @@ class Run:
     curvature: np.ndarray
     closed_form: ClosedForm | None
     damping: float = 0.0
-    fitted: int = 0  # the iteration at which the stencil was last used
+    fitted: int | None = None  # the iteration at which the stencil was last used
     learnt: int | None = None  # the iteration at which the transport in use was fitted to a pilot sample
     step_sizes: list[float] = field(default_factory=list)
     acceptance: list[np.ndarray] = field(default_factory=list)  # of each of KERNELS; NaN where it did not run
 
 
-def begin(shards: Shards, problem: Problem, method: str, schedule: Schedule, accuracy: float) -> Run:
-    """Start the chains. ``accuracy`` is the Monte Carlo error to stop at, in standard errors."""
+def begin(
+    shards: Shards, problem: Problem, method: str, schedule: Schedule, accuracy: float, pilot: Run | None = None
+) -> Run:
+    """Start the chains. ``accuracy`` is the Monte Carlo error to stop at, in standard errors.
+
+    The iterations of a ``pilot``, which led to the problem's θ, count as the first of this run.
+    """
     theta, bounded = problem.theta, problem.bounded
     linearised = problem.gaussian_rows and schedule.proposal != "laplace"
     chains = schedule.chains or 4 * int(np.clip(min(128, 1e6 / (problem.cost + 1)) // problem.n_subjects, 1, 16))
@@ -41,6 +46,9 @@ def begin(shards: Shards, problem: Problem, method: str, schedule: Schedule, acc
     [squares] = shards.total(start_chains, chains, linearised, at_modes)
     ceiling = np.where(bounded, 1, np.maximum(np.abs(theta), 1))
     scale = np.fmin(np.sqrt(problem.n_subjects / np.maximum(squares, 1e-300)), ceiling)
+    if pilot is not None:
+        phases = Phases(schedule, accuracy, pilot.phases.thetas, piloted=pilot.phases.iterations)
+        return replace(pilot, phases=phases, scale=scale, fitted=None, learnt=None)
     spread = bounded & (shards.total(_widening, bounded)[0] > 1e-3)
     closed_form = ClosedForm.of(shards, problem, scale) if schedule.m_step == "em" else None
     return Run(Phases(schedule, accuracy, [theta]), scale, spread, np.zeros((len(theta),) * 2), closed_form)
@@ -50,12 +58,12 @@ def iterate(
     shards: Shards, problem: Problem, method: str, schedule: Schedule, run: Run, observe: Callable[[], None]
 ) -> None:
     while not run.phases.finished:
-        _iteration(shards, problem, method, schedule, run)
+        iteration(shards, problem, method, schedule, run)
         observe()
 
 
-def _kernels(method: str, schedule: Schedule, iteration: int) -> tuple[str, ...] | None:
-    if schedule.kernel_iterations is not None and iteration >= schedule.kernel_iterations:
+def _kernels(method: str, schedule: Schedule, k: int) -> tuple[str, ...] | None:
+    if schedule.kernel_iterations is not None and k >= schedule.kernel_iterations:
         return REFERENCE_KERNELS
     return schedule.kernels or (REFERENCE_KERNELS if method == "saem" else None)
 
@@ -65,9 +73,10 @@ def _renew_transport(run: Run) -> str | None:
     phases, k = run.phases, run.phases.iterations
     travelling = k < 8 or phases.last_step > 4
     if travelling or (run.learnt is None and phases.noise < 0.1):
-        moved = np.any(np.abs(phases.thetas[-1] - phases.thetas[run.fitted]) > 0.15 * run.scale)
-        if k and run.learnt is None and not (phases.exploring and moved):
-            return None
+        if run.fitted is not None and run.learnt is None:
+            moved = np.any(np.abs(phases.thetas[-1] - phases.thetas[run.fitted]) > 0.15 * run.scale)
+            if not (phases.exploring and moved):
+                return None
         run.learnt, run.fitted = None, k
         return "stencil"
     if run.learnt is None or k - run.learnt >= (5 if phases.exploring else 50):
@@ -76,7 +85,7 @@ def _renew_transport(run: Run) -> str | None:
     return None
 
 
-def _iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule, run: Run) -> None:
+def iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule, run: Run) -> None:
     phases, bounded, em = run.phases, problem.bounded, run.closed_form
     theta, k, size = phases.thetas[-1], phases.iterations, phases.step_size
     kernels, exploring = _kernels(method, schedule, k), phases.exploring
@@ -88,7 +97,7 @@ def _iteration(shards: Shards, problem: Problem, method: str, schedule: Schedule
         adaptation=(0.4 if em else 1) if exploring else 0.1 * size,
         needs_modes=imh or rescue or transport is not None,
         rescue=rescue,
-        restart=rescue and k % 5 == 4,
+        restart=rescue and (k - phases.piloted) % 5 == 4,
     )
     renew_curvature = (em.rest.any() if em else exploring) or transport is not None or k % 8 == 0
     counts, scores, curvature = shards.total(newton.expectation, theta, plan, run.scale, transport, renew_curvature)

@@ -13,6 +13,7 @@ class Phases:
     schedule: Schedule
     accuracy: float  # the Monte Carlo error to stop at
     thetas: list[np.ndarray]  # the start, and then each iterate
+    piloted: int = 0  # how many of the iterations were made on some of the subjects only
     explored: int | None = None  # the iterations of the first phase, once it is over
     settled: bool = False  # whether the automatic rule was met
     calm: int = 0  # consecutive iterations whose score could be noise
@@ -27,6 +28,11 @@ class Phases:
     @property
     def iterations(self) -> int:
         return len(self.thetas) - 1
+
+    @property
+    def patience(self) -> int:
+        """How often a sign of arrival must be seen. A pilot has seen it once."""
+        return 1 if self.piloted else 2
 
     @property
     def exploring(self) -> bool:
@@ -81,7 +87,7 @@ class Phases:
             else:
                 calm = np.square(score @ root).sum() < 4 * min(noise, p) + 0.02 * p
             self.calm = self.calm + 1 if calm else 0
-            if self.iterations == schedule.exploration or (schedule.exploration is None and self.calm >= 2):
+            if self.iterations == schedule.exploration or (schedule.exploration is None and self.calm >= self.patience):
                 self.explored = self.iterations
             return
         drift = metric.length(theta - self.thetas[-1 - self.smoothed]) ** 2
@@ -90,5 +96,5 @@ class Phases:
             return
         # Successive scores are correlated, which about doubles the variance of their mean.
         error = np.sqrt(2 * np.mean(self.noises[-self.smoothed :], axis=0).max() / self.smoothed)
-        least = 50 if plain else 0.3 / self.accuracy
+        least = 50 if plain else 0.15 * self.patience / self.accuracy
         self.settled = bool(self.smoothed >= least and (error < self.accuracy or self.smoothed >= 10 * least))

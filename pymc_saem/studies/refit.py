@@ -108,7 +108,7 @@ def derivatives(
     shards = Shards(split(problem, seed))
     try:
         with np.errstate(all="ignore"):
-            run = start(shards, problem, settings)
+            run = start(shards, problem, settings, seed)
             run.curvature = np.diag(problem.n_subjects / run.scale**2)  # no iteration runs to measure it
             found = finish(shards, problem, settings, run, lambda *_: None).marginal
     except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):

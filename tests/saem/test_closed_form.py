@@ -99,7 +99,7 @@ class History:
             self.draws.append(work.joined(lambda shard: (shard.chains.phi,))[0].transpose(2, 0, 1))
 
         with np.errstate(all="ignore"):
-            run = start(work, problem, Settings("fsaem", schedule, False))
+            run = start(work, problem, Settings("fsaem", schedule, False), np.random.SeedSequence(0))
             iterate(work, problem, "fsaem", schedule, run, keep)
         values = reading.evaluation([model[name] for name in names])(problem.expand(np.array(run.phases.thetas).T))
         self.values = {name: np.moveaxis(x, -1, 0) for name, x in zip(names, values, strict=True)}
