@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from pymc_saem.backends.native.formula import Operations, numerically
 
@@ -42,7 +41,8 @@ def draw(rng: np.random.Generator, shape: tuple[int, int, int]) -> np.ndarray:
 @cache
 def _quantiles(share: float) -> np.ndarray:
     def distribution(u: np.ndarray) -> np.ndarray:
-        return (1 - share) * ndtr(u) + share * (1 + u / np.sqrt(u * u + 2 * WIDTH**2)) / 2
+        normal = np.array([math.erfc(x) / 2 for x in (-u / np.sqrt(2)).tolist()])  # SciPy's takes long to import
+        return (1 - share) * normal + share * (1 + u / np.sqrt(u * u + 2 * WIDTH**2)) / 2
 
     levels, grid = (np.arange(_CELLS // 2) + 0.5) / _CELLS, np.sinh(np.linspace(-7, 0, 4096))
     lower = np.interp(levels, distribution(grid), grid)

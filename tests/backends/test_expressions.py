@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 from pymc_saem.backends.interpreter import Interpreted
 from pymc_saem.backends.native import Compiled
@@ -80,6 +81,15 @@ def test_inline_functions_over_the_whole_range(op):
     x = np.concatenate([size, -size])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(compiled_function(op, x), FUNCTIONS[op](x), rtol=3e-15, atol=1e-300)
+
+
+def test_the_logarithm_of_the_normal_distribution_function():
+    size = np.concatenate([10.0 ** np.linspace(-300, 300, 601), np.linspace(0, 37, 3701), [np.inf, np.nan]])
+    np.testing.assert_allclose(compiled_function("log_ndtr", -size), special.log_ndtr(-size), rtol=5e-15)
+    # Rounding x² alone costs x² / 2 units in the last place.
+    upper = compiled_function("log_ndtr", size)
+    np.testing.assert_allclose(upper, special.log_ndtr(size), rtol=4e-13, atol=1e-300)
+    np.testing.assert_allclose(upper[size < 3], special.log_ndtr(size[size < 3]), rtol=5e-15)
 
 
 def test_powers_of_zero_and_of_negative_numbers():

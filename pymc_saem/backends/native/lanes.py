@@ -6,6 +6,9 @@ Only numbers and names made here enter the text: nothing that a user typed does.
 import math
 import struct
 from collections.abc import Sequence
+from functools import cache, reduce
+
+import numpy as np
 
 LANES = 4
 REAL, INTEGER, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
@@ -17,6 +20,7 @@ _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "rint": "rint"}
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SMALLEST = 2.2250738585072014e-308
+_TAIL_CENTRE = 5.0
 
 
 def _bits(x: float) -> int:
@@ -25,6 +29,21 @@ def _bits(x: float) -> int:
 
 def _text(x: Value) -> str:
     return x if isinstance(x, str) else "<" + ", ".join([f"double 0x{_bits(x):016X}"] * LANES) + ">"
+
+
+@cache
+def _tail_series() -> list[float]:
+    """(1 + x) Φ(-x) exp(x² / 2) for x ≥ 0, in powers of (x - c) / (x + c), where c is `_TAIL_CENTRE`."""
+
+    def function(t: float) -> float:
+        x = _TAIL_CENTRE * (1 + t) / (1 - t)
+        if x < 2:
+            return (1 + x) * math.erfc(x / math.sqrt(2)) * math.exp(x * x / 2) / 2
+        fraction = reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x)  # Laplace's, for Mills's ratio
+        return (1 + x) / fraction / math.sqrt(2 * math.pi)
+
+    nodes = np.cos(np.pi * (np.arange(24) + 0.5) / 24)
+    return [float(c) for c in np.linalg.solve(np.vander(nodes, increasing=True), [function(t) for t in nodes])]
 
 
 class Code:
@@ -192,6 +211,17 @@ class Code:
     def _op_log1mexp(self, x: Value) -> str:
         far, near = self("log1p", self("neg", self("exp", x))), self("log", self("neg", self("expm1", x)))
         return self.select(self.compare("olt", x, -math.log(2)), far, near)
+
+    def _op_log_ndtr(self, x: Value) -> str:
+        """From the smaller tail, which is exp(-x² / 2) times a slowly varying factor."""
+        size, below = self("abs", x), self.compare("olt", x, 0.0)
+        t = self("sub", 1.0, self("div", 2 * _TAIL_CENTRE, self("add", size, _TAIL_CENTRE)))
+        factor = self("div", self._polynomial(t, _tail_series()), self("add", size, 1.0))
+        exponent = self("mul", self("mul", x, x), -0.5)
+        tail = self("mul", factor, self("exp", exponent))
+        rest = self("sub", 1.0, tail)
+        lost = self("div", self("sub", self("sub", 1.0, rest), tail), rest)  # to rounding, as in log1p
+        return self("add", self("log", self.select(below, factor, rest)), self.select(below, exponent, lost))
 
     def _op_tanh(self, x: Value) -> str:
         e = self("expm1", self("mul", self("abs", x), -2.0))
