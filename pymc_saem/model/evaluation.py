@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem.backends.native.formula import exp
+from pymc_saem.backends.native.formula import quickly
 from pymc_saem.model.tape import Block, Symbolic, Tape, Tensor
-from pymc_saem.scalar.functions import FUNCTIONS
 
 _BUDGET = 4_000_000  # intermediate values held at once
 
@@ -92,4 +91,4 @@ def _apply(block: Block, args: list[np.ndarray]) -> np.ndarray:
         batch = max(arg.shape[1] for arg in args)
         args = [np.broadcast_to(arg, (len(ids), batch)) for arg, ids in zip(args, block.args, strict=True)]
         return np.stack([block.detail(*(arg[:, k] for arg in args)) for k in range(batch)], axis=1)
-    return np.asarray((exp if block.op == "exp" else FUNCTIONS[block.op])(*args))
+    return np.asarray(quickly(block.op, *args))

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_saem.backends.native.formula import evaluate, exp
+from pymc_saem.backends.native.formula import evaluate, quickly
+from pymc_saem.scalar.functions import FUNCTIONS
 
 
 def quadratic(op, x, matrix, offset):
@@ -20,6 +21,8 @@ def test_a_formula_sees_each_subject_s_own_constants(n, inputs, draws):
 
 
 @pytest.mark.usefixtures("compiling")
-def test_the_exponential_equals_numpy_s():
+@pytest.mark.parametrize("name", ["exp", "log1mexp", "sigmoid", "cos"])
+def test_a_function_of_a_large_array_equals_numpy_s(name):
     x = np.append(np.linspace(-700, 700, 10_000), [-np.inf, -800, np.inf, np.nan, 0]).reshape(5, -1).T
-    np.testing.assert_allclose(exp(x), np.exp(x), rtol=2e-15)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(quickly(name, x), FUNCTIONS[name](x), rtol=3e-15)

@@ -5,7 +5,7 @@ NumPy would make a pass for each operation, and its exponential takes several ti
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ Operations = Callable[..., Any]  # called as ``op("exp", x)``
 Formula = Callable[..., Any]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 _HEADER = "define void @kernel(i64 %n, i64 %draws, ptr noalias %x, ptr noalias %columns, ptr noalias %out) nounwind {"
-_MANY = 4000  # values, from which a call saves more than it costs
+_INLINE = frozenset({"exp", "expm1", "log", "log1p", "log1mexp", "sigmoid", "softplus", "log_ndtr"})
+_MANY = 10_000  # values, from which a call saves more than it costs
 
 
 def evaluate(formula: Formula, x: np.ndarray, *constants: np.ndarray) -> np.ndarray:
@@ -44,15 +45,19 @@ def numerically(name: str, *args: Any) -> Any:
     return FUNCTIONS[name](*args)
 
 
-def exp(x: np.ndarray) -> np.ndarray:
-    """`numpy.exp`, except that a subnormal result may be zero."""
-    if np.size(x) < _MANY or not MAY_COMPILE.get():
-        return np.exp(x)
-    return evaluate(_exponential, x.reshape(1, 1, -1)).reshape(x.shape)
+def quickly(name: str, *args: Any) -> Any:
+    """As `numerically`, but in the lanes where they are quicker. There a subnormal number counts as zero."""
+    if name not in _INLINE or np.size(args[0]) < _MANY or not MAY_COMPILE.get():
+        return numerically(name, *args)
+    return evaluate(_alone(name), args[0].reshape(1, 1, -1)).reshape(args[0].shape)
 
 
-def _exponential(op: Operations, x: np.ndarray) -> Any:
-    return op("exp", x[0])
+exp = partial(quickly, "exp")
+
+
+@cache
+def _alone(name: str) -> Formula:
+    return lambda op, x: op(name, x[0])
 
 
 @cache
