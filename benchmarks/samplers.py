@@ -51,9 +51,9 @@ def speed(model, quick):
     baseline = "nutpie" if HAS_NUTPIE else "PyMC's NUTS, with its compilation"
     samplers = {baseline: nuts(model), "`sample_conditional`": direct(model, "auto")}
     for sample in (through := stepped(model, 100), *samplers.values()):
-        sample(10, 0)
+        sample(200 if quick else 1000, 0)  # at full size, since a long run compiles more than a short one
     rows = []
-    for draws, seeds in {200: 1}.items() if quick else {1000: 3, 5000: 3}.items():
+    for draws, seeds in {200: 1}.items() if quick else {1000: 11, 5000: 5}.items():
         chosen = samplers | ({"`pm.sample` with `NlmeIMH`": through} if draws <= 1000 else {})
         runs = np.empty((len(chosen), seeds, 2))
         for seed in range(seeds):

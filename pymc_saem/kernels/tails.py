@@ -32,7 +32,7 @@ def draw(rng: np.random.Generator, shape: tuple[int, int, int]) -> np.ndarray:
     if shape[2] >= _MANY:
         size = math.prod(shape)
         cells = rng.integers(0, 2**64, (size + 3) // 4, np.uint64).view(np.uint16)[:size] & (_CELLS - 1)
-        return _quantiles(share).take(cells, mode="clip").reshape(shape)
+        return _quantiles(share)[cells].reshape(shape)
     u, heavy = rng.standard_normal(shape), rng.random(shape) < share
     u[heavy] = WIDTH * rng.standard_t(2, np.count_nonzero(heavy))
     return u

@@ -89,8 +89,8 @@ def _batched(
 ) -> tuple[np.ndarray, np.ndarray]:
     phi, accepted = np.empty((*start.shape, plan.draws)), np.empty((len(start), plan.chains, plan.draws), bool)
     blocks: list[tuple[np.ndarray, slice, int]] = []
-    # A subject that needed two Gaussians has uneven weights, and gets more candidates.
-    for which, ratio in ((proposal.rival_share == 0, 1.0), (proposal.rival_share > 0, 1.3)):
+    # Spare candidates mean fewer repeats. A subject that needed two Gaussians has uneven weights, and gets more.
+    for which, ratio in ((proposal.rival_share == 0, 1.15), (proposal.rival_share > 0, 1.3)):
         subjects, pool = np.flatnonzero(which), 8 * int(np.ceil(max(ratio * (1 + plan.draws), 64) / 8))
         fit = max(1, _BLOCK // (problem.n_effects * pool))
         width, depth = max(1, fit // plan.chains), min(fit, plan.chains)
