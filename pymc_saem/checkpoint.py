@@ -22,7 +22,7 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
 from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.saem.run import Run
-from pymc_saem.shards import Shard, Shards
+from pymc_saem.shards import Shard, Shards, split
 
 FORMAT, VERSION = "pymc_saem checkpoint", 1
 _INTERVAL = 1.0  # seconds between writes, at least
@@ -78,6 +78,7 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "release": _release(),
+            "shards": len(split(reading.problem, np.random.SeedSequence(0))),
             "parameters": reading.labels,
             "data_fingerprint": fingerprint(reading),
             "settings": json.loads(json.dumps(record)),
@@ -88,7 +89,7 @@ class Checkpoint:
         header, arrays, self._arrays = self._header, self._arrays, {}
         saved = Saved(header["start"], arrays["theta"][self._problem.free])
         try:
-            if header["release"] != _release():
+            if any(header.get(key) != self._identity[key] for key in ("release", "shards")):
                 raise Changed(header["release"])
             return replace(saved, **restore(header["state"], arrays))
         except Changed:

@@ -69,6 +69,13 @@ def assert_same(ours, local):
     assert float(ours["fit"]["log_likelihood"]) == float(local["fit"]["log_likelihood"])
 
 
+def test_a_pilot_on_a_cluster_is_the_local_one(client):
+    model = decay(600, 4)
+    local = pymc_saem.fit(model, draws=2, **QUIET)
+    assert local["saem_trace"].attrs["pilot"]
+    assert_same(pymc_saem.fit(model, draws=2, client=client, **QUIET), local)
+
+
 def kill_a_worker(client):
     """The one that holds the most results, so that some must be computed again."""
     held = client.has_what()

@@ -1,5 +1,8 @@
 """What a fit promises beyond its estimates."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -118,3 +121,17 @@ def test_pytensor_compiles_nothing(name, monkeypatch):
     monkeypatch.setattr(FunctionMaker, "create", lambda *args, **kwargs: compiled.append(args))
     assert fit(model)["fit"]["converged"]
     assert not compiled
+
+
+def test_a_fit_loads_no_more_of_scipy_than_pymc_has():
+    """`scipy.special` alone takes as long to import as a small fit takes."""
+    script = """
+import sys, pymc as pm, pymc_saem
+with pm.Model():
+    u = pm.Normal("u", pm.Flat("mu"), pm.HalfFlat("omega"), shape=3)
+    pm.Normal("y", u[:, None], pm.HalfFlat("sigma"), observed=[[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    before = set(sys.modules)
+    pymc_saem.fit(progressbar=False)
+print([name for name in set(sys.modules) - before if name.startswith("scipy")])
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -173,8 +173,9 @@ def test_resuming_after_a_kill(monkeypatch, tmp_path):
         ({}, {"starts": 3}, ("smoothing", 1)),
         ({"limit": 2}, {"schedule": Schedule(censoring="gibbs", exploration=6, smoothing=6)}, ("smoothing", 0)),
         ({"y": np.tile(Y, (70, 1))}, {"cores": 2}, ("smoothing", 0)),
+        ({"y": np.tile(Y, (70, 1))}, {"initvals": {"sigma": 10}}, ("exploring", 0)),
     ],
-    ids=["refining", "em", "starts", "gibbs", "shards"],
+    ids=["refining", "em", "starts", "gibbs", "shards", "piloted"],
 )
 def test_resuming_gives_the_same_bits(monkeypatch, tmp_path, model, options, stop):
     model, path = oral(**model), tmp_path / "fit.npz"
@@ -246,9 +247,10 @@ def test_changed_fields_and_later_formats(tmp_path):
         np.savez(path, **arrays | {"header": np.frombuffer(arrays["header"].tobytes().replace(old, new), np.uint8)})
 
     fit(checkpoint=path)
-    edit(b'"phases"', b'"stages"')
-    with pytest.warns(UserWarning, match="another build"):
-        assert fit(checkpoint=path)["fit"]["converged"]
+    for old, new in (b'"phases"', b'"stages"'), (b'"shards": 1,', b'"shards": 3,'):
+        edit(old, new)
+        with pytest.warns(UserWarning, match="another build"):
+            assert fit(checkpoint=path)["fit"]["converged"]
     edit(b'"version": 1', b'"version": 2')
     with pytest.raises(ValueError, match="its format is 2"):
         fit(checkpoint=path)

@@ -179,6 +179,11 @@ class Reading:
         used = [node.key for node in ancestors([self.program.prior]) if node.op == "theta"]
         return np.isin(np.arange(len(self.held)), used)
 
+    @property
+    def bicc_charges(self) -> np.ndarray:
+        """For each element of θ. Delattre, Lavielle and Poursat charge only the random effects' law by subject."""
+        return np.log(np.where(self.in_prior, self.subjects.count, self.n_observations))
+
     @cached_property
     def deterministics(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Those of population parameters alone, and those of random effects too."""

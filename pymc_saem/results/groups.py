@@ -95,7 +95,7 @@ def _fit(
     if found:
         parameter_status[free] = found.information.status
     shares = found.log_likelihoods if found else np.full(n, np.nan)
-    deviance, between = -2 * shares.sum(), int(reading.in_prior[free].sum())
+    deviance = -2 * shares.sum()
     lower, upper = quantities.bounds(estimate.theta)
     faults, notes = describe(reading, quantities, estimate, status, remarks)
     variables = {
@@ -104,8 +104,7 @@ def _fit(
         "subject_log_likelihood": (dim, shares),
         "aic": deviance + 2 * len(free),
         "bic": deviance + np.log(n) * len(free),
-        # Delattre, Lavielle and Poursat: only the parameters of the random effects' law are charged by subject.
-        "bicc": deviance + np.log(n) * between + np.log(reading.n_observations) * (len(free) - between),
+        "bicc": deviance + reading.bicc_charges[free].sum(),
         "n_parameters": len(free),
         "n_subjects": n,
         "n_observations": reading.n_observations,
@@ -148,7 +147,8 @@ def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate
         )
         arrays[f"saem_{name}" if name in arrays else name] = filled[None]
     trace = labeller.dataset(arrays, {"chain": [0], "draw": np.arange(count)})
-    return trace.assign_attrs(exploration=count - 1 if run.phases.explored is None else run.phases.explored)
+    exploration = count - 1 if run.phases.explored is None else run.phases.explored
+    return trace.assign_attrs(exploration=exploration, pilot=run.phases.piloted)
 
 
 def effect_groups(

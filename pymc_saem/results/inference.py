@@ -156,10 +156,9 @@ def likelihood_ratio_test(
             stacklevel=2,
         )
     statistic = max(statistic, 0.0)
-    boundary = _variances(large) > _variances(small) if boundary is None else bool(boundary)
-    return LikelihoodRatioTest(
-        statistic, df, (_tail(df, statistic) + _tail(df - boundary, statistic)) / 2, mcse, boundary
-    )
+    variances = [count_variances(fit, fit["unconstrained"].values) for fit in (large, small)]
+    boundary = variances[0] > variances[1] if boundary is None else bool(boundary)
+    return LikelihoodRatioTest(statistic, df, ratio_pvalue(statistic, df, boundary), mcse, boundary)
 
 
 def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: bool = True) -> pd.DataFrame:
@@ -205,14 +204,19 @@ def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: 
     return table
 
 
+def ratio_pvalue(statistic: float, df: int, boundary: bool) -> float:
+    """With a variance on its bound, the law is an equal mixture of two chi-squares."""
+    return (_tail(df, statistic) + _tail(df - boundary, statistic)) / 2
+
+
 def _tail(df: int, statistic: float) -> float:
     """P(chi-square >= statistic). With no degrees of freedom all its mass is at zero."""
     return float(chdtrc(df, statistic)) if df else float(statistic <= 0)
 
 
-def _variances(fit: Any) -> int:
+def count_variances(fit: Any, unconstrained: np.ndarray) -> int:
     """Only differences between fits mean anything. A value fixed at its bound is infinite when unconstrained."""
-    return int(fit.attrs["n_variances"]) - int(np.isinf(fit["unconstrained"].values).sum())
+    return int(fit.attrs["n_variances"]) - int(np.isinf(unconstrained).sum())
 
 
 def _check_finished(fits: Mapping[Any, Result], stacklevel: int = 3) -> None:

@@ -161,7 +161,7 @@ class _Search:
     ) -> None:
         self.study, self.pool, self.levels, self.screen = study, pool, levels, screen
         reading = base.reading
-        self.charges = np.log(np.where(reading.in_prior, reading.subjects.count, reading.n_observations))  # of BICc
+        self.charges = reading.bicc_charges
         self.current, self.steps = pool.first, 0
         self.fits: dict[Subset, Record] = {}
         self._fit([self.current], study.fitter.problem.full_theta)

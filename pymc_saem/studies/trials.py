@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_saem._compat import Result, is_result
 from pymc_saem.errors import ModelError
-from pymc_saem.results.inference import _tail
+from pymc_saem.results.inference import count_variances, ratio_pvalue
 from pymc_saem.results.scales import Scales
 from pymc_saem.studies.base import Base, overlaid
 from pymc_saem.studies.journal import Record
@@ -217,12 +217,9 @@ def _recovery(full: Base, world: Base, estimates: pd.DataFrame, errors: pd.DataF
 def _rejections(full: Base, small: Base, statistics: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """By the p-values of `likelihood_ratio_test`."""
     df = len(full.reading.problem.free) - len(small.reading.problem.free)
-    variances = [int(base.fit.attrs["n_variances"]) - int(np.isinf(base.theta).sum()) for base in (full, small)]
-    lesser, rows = df - (variances[0] > variances[1]), {}
+    boundary, rows = count_variances(full.fit, full.theta) > count_variances(small.fit, small.theta), {}
     for row, world in (("type_I_error", "reduced"), ("power", "full")):
-        rejected = pd.Series(
-            [_tail(df, x) + _tail(lesser, x) < 2 * alpha for x in statistics[world].dropna()], dtype=float
-        )
+        rejected = pd.Series([ratio_pvalue(x, df, boundary) < alpha for x in statistics[world].dropna()], dtype=float)
         rate = np.float64(rejected.mean())
         rows[row] = rate, np.sqrt(rate * (1 - rate) / len(rejected)), len(rejected)
     return pd.DataFrame(rows.values(), list(rows), ["rate", "rate_mcse", "n"])

@@ -9,7 +9,7 @@ from scipy import special
 from pymc_saem.backends.interpreter import Interpreted
 from pymc_saem.backends.native import Compiled
 from pymc_saem.scalar.functions import ELEMENTARY, FUNCTIONS, SPECIAL
-from pymc_saem.scalar.graph import ROW, Graph
+from pymc_saem.scalar.graph import PHI, ROW, Graph, degree
 from pymc_saem.scalar.program import Program, RowTerm, Table
 
 OFFSETS = np.array([0, 3, 3, 4, 9])  # the second subject has no rows
@@ -66,6 +66,23 @@ def test_value_and_gradient(tree, draws):
     compiled, interpreted = (backend(made)("gradient", theta, phi, SUBJECTS) for backend in (Compiled, Interpreted))
     np.testing.assert_allclose(compiled, interpreted, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(compiled, expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("form", "expected"),
+    [
+        (lambda g, x, t: g("exp", t), 0),
+        (lambda g, x, t: g("log", t) - (x - t) * (x - t) / g("exp", t), 2),
+        (lambda g, x, t: g("guard", g("where", t, x * x, -x), g("lt", 0, t)), 2),
+        (lambda g, x, t: g("pow", x, 3), 3),
+        (lambda g, x, t: t / x, np.inf),
+        (lambda g, x, t: g("abs", x), np.inf),
+        (lambda g, x, t: g("guard", x * x, g("lt", 0, x)), np.inf),
+    ],
+)
+def test_the_degree_in_the_random_effects(form, expected):
+    g = Graph()
+    assert degree(form(g, g.phi(0), g.theta(0)), PHI) == expected
 
 
 def compiled_function(op, *args):
