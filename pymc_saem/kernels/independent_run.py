@@ -29,16 +29,16 @@ class Run(NamedTuple):
 
 def independent_run(rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int) -> Run:
     """From φ, (subjects, effects, chains). Each move is accepted with probability new weight / present weight."""
-    candidates, log_weight = weighed_candidates(rng, phi, target, proposal, 1 + moves)
+    candidates, log_weight = weighed(phi, proposal.draw(rng, phi.shape[2] * (1 + moves)), target, proposal)
     return Run(candidates, log_weight, held_candidates(rng, log_weight))
 
 
-def weighed_candidates(
-    rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, pool: int
+def weighed(
+    phi: np.ndarray, candidates: np.ndarray, target: Target, proposal: Mixture
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each chain's state followed by draws from the proposal, and their log weights."""
+    """Share draws from the proposal among the chains, put each one's state first, and find their log weights."""
     n, d, chains = phi.shape
-    candidates = proposal.draw(rng, chains * pool)
+    pool = candidates.shape[2] // chains
     candidates[:, :, ::pool] = phi
     log_weight = np.fmax(target(candidates) - proposal.log_density(candidates), -np.inf)
     return candidates.reshape(n, d, chains, pool), log_weight.reshape(n, chains, pool)

@@ -32,17 +32,31 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """φ, (subjects, effects, size)."""
+        return self.place(rng, self.standard(rng, size))
+
+    def standard(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Standard coordinates, which are independent and symmetric about zero."""
         n, d = self.law.mean.shape
         if self.heavy.all():
-            u = tails.draw(rng, (n, d, size))
-        else:
-            u = rng.standard_normal((n, d, size))
-            u[self.heavy] = tails.draw(rng, (int(self.heavy.sum()), d, size))
+            return tails.draw(rng, (n, d, size))
+        u = rng.standard_normal((n, d, size))
+        u[self.heavy] = tails.draw(rng, (int(self.heavy.sum()), d, size))
+        return u
+
+    def place(self, rng: np.random.Generator, u: np.ndarray) -> np.ndarray:
+        """φ from standard coordinates, each by a part drawn for it."""
         phi = self.law.place(u)
         if len(some := np.flatnonzero(self.rival_share)):
-            second = rng.random((len(some), 1, size)) < self.rival_share[some, None, None]
+            second = rng.random((len(some), 1, u.shape[2])) < self.rival_share[some, None, None]
             phi[some] = _blend(second, phi[some], self.rival[some].place(u[some]))
         return phi
+
+    def whiten(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
+        """A draw of the standard coordinates given that `place` made φ of them."""
+        if not self.rival_share.any():
+            return self.law.whiten(phi)
+        first = np.exp(_part(self.law, self.heavy, 1 - self.rival_share, phi) - self.log_density(phi))
+        return np.where((rng.random(first.shape) < first)[:, None], self.law.whiten(phi), self.rival.whiten(phi))
 
     def log_density(self, phi: np.ndarray) -> np.ndarray:
         """(subjects, effects, draws) -> (subjects, draws)."""

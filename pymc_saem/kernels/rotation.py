@@ -3,12 +3,16 @@
 The present state and the candidates lie on a circle, each on an arc as long as its weight, target over proposal. If
 the state follows the target, a uniform point of its arc is uniform on the circle, and stays so when it is turned. So
 every state that is visited follows the target too.
+
+The candidates come in pairs whose standard coordinates have opposite signs and independent sizes. Their errors partly
+cancel in a mean or a median, and little is lost for a variance. The state has its partner too, and the walk goes
+either way, so that no place on the circle differs from another.
 """
 
 import numpy as np
 
 from pymc_saem.backends.native.formula import exp
-from pymc_saem.kernels.independent_run import Run, weighed_candidates
+from pymc_saem.kernels.independent_run import Run, weighed
 from pymc_saem.kernels.metropolis import Target
 from pymc_saem.kernels.mixture import Mixture
 
@@ -16,8 +20,11 @@ from pymc_saem.kernels.mixture import Mixture
 def rotation(
     rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int, pool: int
 ) -> Run:
-    """From φ, (subjects, effects, chains): equal turns, of which ``moves + 1`` would close the circle."""
-    candidates, log_weight = weighed_candidates(rng, phi, target, proposal, pool)
+    """From φ, (subjects, effects, chains): equal turns, of which ``moves + 1`` would close the circle. ``pool`` is even."""
+    u = proposal.standard(rng, phi.shape[2] * pool)
+    u[:, :, ::pool] = proposal.whiten(rng, phi)
+    np.copysign(u[:, :, 1::2], -u[:, :, ::2], out=u[:, :, 1::2])
+    candidates, log_weight = weighed(phi, proposal.place(rng, u), target, proposal)
     rows = log_weight.reshape(-1, pool)
     ends = exp(rows - rows.max(1, keepdims=True)).cumsum(1)
     turn = ends[:, -1:] / (moves + 1)
@@ -28,5 +35,7 @@ def rotation(
     passed += 1 + (moves + 2) * np.arange(len(rows))[:, None]
     held = np.bincount(passed.ravel(), minlength=len(rows) * (moves + 2)).reshape(len(rows), -1)[:, :-1].cumsum(1)
     held[held == pool] = 0
+    backwards = rng.integers(0, 2, len(rows), bool)
+    held[backwards, 1:] = held[backwards, :0:-1]
     held += pool * np.arange(len(rows))[:, None]
     return Run(candidates, log_weight, held.reshape(*log_weight.shape[:2], -1))

@@ -184,11 +184,30 @@ def test_a_run_is_the_plain_loop_of_metropolis_hastings():
 def test_a_rotation_stops_where_the_weights_say():
     rng = Recording(5)
     run = rotation(rng, np.zeros((3, 2, 2)), target, MIXTURE, 50, 40)
-    for weight, [offset], held in zip(
-        np.exp(run.log_weight).reshape(6, -1), rng.last["random"], run.held.reshape(6, -1), strict=True
+    weights, directions = np.exp(run.log_weight).reshape(6, -1), np.where(rng.last["integers"], -1, 1)
+    for weight, [offset], way, held in zip(
+        weights, rng.last["random"], directions, run.held.reshape(6, -1), strict=True
     ):
-        points = (offset * weight[0] + np.arange(51) * weight.sum() / 51) % weight.sum()
+        points = (offset * weight[0] + way * np.arange(51) * weight.sum() / 51) % weight.sum()
         np.testing.assert_array_equal(held - held[0], np.searchsorted(weight.cumsum(), points))
+
+
+@pytest.mark.parametrize("pool", [2, 4])
+def test_the_partner_of_the_state_keeps_the_law(pool):
+    rng = np.random.default_rng(7)
+    phi = exact(rng, 10_000).phi
+    for _ in range(8):
+        phi = rotation(rng, phi, target, MIXTURE, 3, pool).states(1)[..., 0]
+    assert p_value(phi) > 1e-4
+
+
+def test_opposite_signs_cut_the_variance_of_a_mean():
+    # With equal weights every candidate is visited once, and the two of a pair have the correlation -2 / pi.
+    rng, proposal = np.random.default_rng(8), Mixture.around(Gaussian.standard(np.zeros((1, 2))))
+    start = rng.standard_normal((1, 2, 4000))
+    states = rotation(rng, start, lambda x: stats.norm.logpdf(x).sum(1), proposal, 15, 16).states(0)
+    np.testing.assert_allclose(16 * states.mean(3).var(2), 1 - 2 / np.pi, rtol=0.1)
+    np.testing.assert_allclose(16 * np.square(states).mean(3).var(2), 2, rtol=0.1)
 
 
 @pytest.mark.parametrize("aim", [0.4, mala.ACCEPTANCE])
