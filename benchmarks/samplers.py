@@ -52,19 +52,22 @@ def speed(model, quick):
     samplers = {baseline: nuts(model), "`sample_conditional`": direct(model, "auto")}
     for sample in (through := stepped(model, 100), *samplers.values()):
         sample(200 if quick else 1000, 0)  # at full size, since a long run compiles more than a short one
-    rows = []
+    names, rows = ["ka", "V", "k"], []
     for draws, seeds in {200: 1}.items() if quick else {1000: 11, 5000: 5}.items():
         chosen = samplers | ({"`pm.sample` with `NlmeIMH`": through} if draws <= 1000 else {})
-        runs = np.empty((len(chosen), seeds, 2))
+        runs = np.empty((len(chosen), seeds, 3))
         for seed in range(seeds):
             for k, sample in enumerate(chosen.values()):
                 result, seconds = timed(sample, draws, seed + 1)
-                runs[k, seed] = effective_sizes(result, ["ka", "V", "k"]).min(), seconds
-        rates = runs[..., 0] / runs[..., 1]
-        for label, (size, seconds), rate in zip(chosen, np.median(runs, 1), rates, strict=True):
-            figures = f"{size:,.0f}", f"{seconds:.3f}", f"{np.median(rate):,.0f}", f"{np.median(rate / rates[0]):.1f}"
-            rows.append([f"4 × {draws:,}", label, *figures])
-    table(["draws", "sampler", "worst ESS", "CPU seconds", "per second", "against NUTS"], rows)
+                bulk = effective_sizes(result, names)
+                tail = effective_sizes(result, names, method="tail", prob=(0.05, 0.95))
+                runs[k, seed] = bulk.min(), tail.min(), seconds
+        rates = runs[..., :2] / runs[..., 2:]
+        for label, (bulk, tail, seconds), rate in zip(chosen, np.median(runs, 1), rates, strict=True):
+            figures = f"{bulk:,.0f}", f"{tail:,.0f}", f"{seconds:.3f}", f"{np.median(rate[:, 0]):,.0f}"
+            rows.append([f"4 × {draws:,}", label, *figures, *(f"{x:.1f}" for x in np.median(rate / rates[0], 0))])
+    sizes = ["worst bulk ESS", "worst tail ESS"]
+    table(["draws", "sampler", *sizes, "CPU seconds", "bulk ESS a second", "against NUTS", "in the tails"], rows)
 
 
 def agreement(name, model, draws):

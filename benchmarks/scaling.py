@@ -1,4 +1,4 @@
-"""How a fit scales with subjects and cores; the cost of one row of the density; and the cost of the import.
+"""How a fit scales with subjects; the cost of one row of the density; and the cost of the import.
 
 python benchmarks/scaling.py [--largest 100000]
 """
@@ -17,15 +17,20 @@ import pymc_saem
 from pymc_saem.model.reading import Reading
 
 
-def one_fit(n, cores):
-    """Run in a process of its own, so that the peak memory is this fit's. A small fit compiles the kernels first."""
+def fits(n):
+    """Run in a process of its own, so that the peak memory is theirs. A small fit compiles the kernels first."""
     pymc_saem.fit(problems.build("warfarin", problems.simulated_warfarin(30)), random_seed=0, progressbar=False)
-    model, start = problems.build("warfarin", problems.simulated_warfarin(n)), time.perf_counter()
-    idata = pymc_saem.fit(model, random_seed=0, cores=cores, progressbar=False)
-    seconds = time.perf_counter() - start
+    seconds, off, statuses = zip(*(one_fit(n, seed) for seed in range(5)), strict=True)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    print(f"| {n:,} | {np.median(seconds):.2f} | {peak:.2f} | {max(off):.1f} | {' '.join(set(statuses))} |", flush=True)
+
+
+def one_fit(n, seed):
+    model, start = problems.build("warfarin", problems.simulated_warfarin(n)), time.perf_counter()
+    idata = pymc_saem.fit(model, random_seed=seed, progressbar=False)
+    seconds = time.perf_counter() - start
     off = max(abs(float((idata["estimate"][k] - x) / idata["std_error"][k])) for k, x in problems.TRUTH.items())
-    print(f"| {n:,} | {cores} | {seconds:.2f} | {peak:.2f} | {off:.1f} | {idata['fit']['status'].item()} |", flush=True)
+    return seconds, off, idata["fit"]["status"].item()
 
 
 def nanoseconds_a_row(kernel, backend):
@@ -45,14 +50,14 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=100_000)
-    parser.add_argument("--run", nargs=2, type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--run", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.run:
-        return one_fit(*options.run)
-    print("| subjects | cores | seconds | peak memory (GiB) | furthest from the truth (SE) | status |")
-    print("|--:|--:|--:|--:|--:|---|", flush=True)
-    for n, cores in ((options.largest // 10, 1), (options.largest // 10, 2), (options.largest, 2)):
-        subprocess.run([sys.executable, __file__, "--run", str(n), str(cores)], check=True)
+        return fits(options.run)
+    print("| subjects | seconds | peak memory (GiB) | furthest from the truth (SE) | status |")
+    print("|--:|--:|--:|--:|---|", flush=True)
+    for n in (options.largest // 10, options.largest):
+        subprocess.run([sys.executable, __file__, "--run", str(n)], check=True)
     print("\n| back end | value (ns a row) | with gradient (ns a row) |\n|---|--:|--:|")
     for backend in ("numba", "numpy"):
         print(

@@ -92,8 +92,8 @@ def timed(sample, *arguments):
     return sample(*arguments), time.process_time() - began
 
 
-def effective_sizes(result, names):
-    sizes = az.ess(result, var_names=names)
+def effective_sizes(result, names, **options):
+    sizes = az.ess(result, var_names=names, **options)
     return np.stack([sizes[name].values for name in names])
 
 
