@@ -68,6 +68,8 @@ def refine(
     bounded, n, p = problem.bounded, problem.n_subjects, len(theta)
     aims, high = Aims.of(problem, precision), np.where(bounded, 1.0, np.inf)
     metric, moving = Metric.of(run.curvature, bounded, scale), np.ones(p, bool)
+    # The last step, in standard errors, that is taken on trust. What it misses by goes as its square over √n.
+    trusted = 0.35 * float(np.clip((n / 1000) ** 0.25, 1, 2.5))
     last: tuple[np.ndarray, float] | None = None
     for round_ in range(1, _ROUNDS + 1):
         [kinks] = shards.total(sampling.adapt, theta, scale, _plan(problem, run, aims, round_ == 1))
@@ -85,7 +87,7 @@ def refine(
         score = sums[1:] + prior_slope
         # The information is taken where the step is expected to end, which usually spares a second round.
         guess = metric.step(score, -high, high) * moving * move
-        guess *= metric.length(guess) < 0.4 and np.all(np.abs(guess[bounded]) < 0.15)
+        guess *= metric.length(guess) < trusted + 0.05 and np.all(np.abs(guess[bounded]) < 0.15)
         more_kinks, jumps = shards.total(along_parameters, _steps(problem, metric, 0.5)) if p else (False, False)
         wanted = aims if precise else replace(aims, std_error=np.inf)
         matrix, errors = _information(shards, problem, theta + guess, metric, wanted, kinks or more_kinks)
@@ -94,7 +96,7 @@ def refine(
         step, error = found.step(score, high), found.errors(noise[1:, 1:])
         distance = float(np.sqrt(np.abs(score @ found.covariance @ score)))
         blur = error * np.sqrt(p)
-        close = distance < 0.35 + 2 * blur and metric.length((step - guess) * moving) < 0.07 * precision + blur
+        close = distance < trusted + 2 * blur and metric.length((step - guess) * moving) < 0.07 * precision + blur
         settled = not move or (precise and close and bool(np.all(np.abs(step[bounded]) < 0.2)) and found.definite)
         if move and settled:
             distance = 0.0

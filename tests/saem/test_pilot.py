@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import optimize, stats
 
 import pymc_saem
 from pymc_saem.estimate import Settings, start
@@ -56,3 +57,24 @@ def test_a_pilot_that_ends_where_another_subject_has_no_density_is_dropped():
     assert begun(100)[0].piloted
     phases, parts = begun(10)
     assert phases.iterations == 0 and all(np.isfinite(part.chains.log_density).all() for part in parts)
+
+
+@pytest.mark.parametrize("away", [0.3, 0.5, 0.8, 3])
+def test_the_last_step_of_a_very_large_study_lands_on_the_optimum(away):
+    """Poisson counts with a gamma rate are negative binomial. The fit starts ``away`` standard errors from its top."""
+    n = 40_000
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(rng.gamma(6, 2, n))
+
+    def deviance(shape):
+        return -stats.nbinom.logpmf(counts, shape, shape / (shape + counts.mean())).sum()
+
+    best = optimize.minimize_scalar(deviance, bounds=(3, 12), options={"xatol": 1e-8}).x
+    error = 0.01 / np.sqrt(deviance(best + 0.01) - 2 * deviance(best) + deviance(best - 0.01))
+    with pm.Model() as model:
+        shape, mean = pm.HalfFlat("shape"), pm.HalfFlat("mean")
+        pm.Poisson("y", pm.Gamma("rate", shape, shape / mean, shape=n), observed=counts)
+    initvals = {"shape": best + away * error, "mean": counts.mean()}
+    idata = fit(model, initvals=initvals, schedule=pymc_saem.Schedule(exploration=0, smoothing=0), draws=0)
+    assert float(idata["estimate"]["shape"]) == pytest.approx(best, abs=0.06 * error)
+    assert float(idata["std_error"]["shape"]) == pytest.approx(error, rel=0.04)
