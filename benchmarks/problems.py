@@ -1,5 +1,7 @@
 """The benchmark's models, their data and their exact answers. rivals.R has the same models, from the same starts."""
 
+import compileall
+import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,9 @@ import pytensor.tensor as pt
 SHIPPED = Path(__file__).parents[1] / "examples" / "data"
 TRUTH = {"ka_pop": 0.6, "V_pop": 7.6, "k_pop": 0.018, "omega_ka": 0.68, "omega_V": 0.2, "omega_k": 0.25, "sigma": 1.09}
 TIMES = np.array([0.5, 1, 2, 6, 12, 24, 48, 72, 96, 120])
+
+# An installed package has its bytecode, and a checkout may not.
+compileall.compile_dir(Path(importlib.util.find_spec("pymc_saem").origin).parent, quiet=2)
 
 
 def find_table(name, directory):

@@ -20,7 +20,7 @@ from pymc_saem.kernels.mixture import Mixture
 def rotation(
     rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int, pool: int
 ) -> Run:
-    """From φ, (subjects, effects, chains): equal turns, of which ``moves + 1`` would close the circle. ``pool`` is even."""
+    """From φ, (subjects, effects, chains): equal turns, ``moves + 1`` of which close the circle. ``pool`` is even."""
     u = proposal.standard(rng, phi.shape[2] * pool)
     u[:, :, ::pool] = proposal.whiten(rng, phi)
     np.copysign(u[:, :, 1::2], -u[:, :, ::2], out=u[:, :, 1::2])
