@@ -421,6 +421,12 @@ def standard_normal_coefficients():
 
 
 @idiom
+def signed_scales():
+    u = pm.Flat("beta", shape=2) + pm.Normal("omega", shape=2, initval=[1, 1]) * pm.Normal("z", shape=(N, 2))
+    gaussian(u[I, 0] + u[I, 1] * T)
+
+
+@idiom
 def interpolated():
     gaussian(interp(intercept()[I] + slope() * T, np.array([-20.0, 0, 3, 20]), np.array([-20.0, 0, 3.3, 20])))
 

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem._compat import Result, result_groups
@@ -18,6 +17,7 @@ from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.kernels.gaussian import Gaussian
 from pymc_saem.kernels.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.variables import apply_transform
 from pymc_saem.results.reopening import recorded, reopen
@@ -30,7 +30,7 @@ class Fitted:
 
     def __init__(self, idata: Result, model: Any = None) -> None:
         self.effects: list[str] = recorded(idata)["random_effects"]
-        self.idata, self.model = idata, pm.modelcontext(model)
+        self.idata, self.model = idata, plain_model(model)
         self.reading: Reading = reopen(idata, self.model)
 
     @cached_property

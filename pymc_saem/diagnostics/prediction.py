@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_saem._compat import Result
@@ -17,6 +16,7 @@ from pymc_saem.diagnostics.forward import Choice, Forward, pick
 from pymc_saem.diagnostics.laws import Law
 from pymc_saem.diagnostics.simulation import warn_of_potentials
 from pymc_saem.errors import ModelError
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.status import listed
@@ -84,7 +84,7 @@ def predict(
     >>> predicted["y"].sel(statistic="prediction").values[:, 0].round(1).tolist()
     [4.0, 6.0, 5.0]
     """
-    effects, model, n = recorded(idata)["random_effects"], pm.modelcontext(model), whole_number("n", n, 2)
+    effects, model, n = recorded(idata)["random_effects"], plain_model(model), whole_number("n", n, 2)
     one_of("level", level, ("individual", "population", "typical"))
     if prob is not None:
         check_probability("prob", prob)

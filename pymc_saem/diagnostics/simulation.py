@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_saem._compat import Result
@@ -14,6 +13,7 @@ from pymc_saem.diagnostics.batches import replicates
 from pymc_saem.diagnostics.expressions import Values
 from pymc_saem.diagnostics.forward import Forward
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.roles import find_roles
 from pymc_saem.results.datasets import Labeller
@@ -67,7 +67,7 @@ def simulate(
     ...     pymc_saem.simulate(idata, n=100)["y"].shape
     (100, 3, 2)
     """
-    effects, model, n = recorded(idata)["random_effects"], pm.modelcontext(model), whole_number("n", n, 1)
+    effects, model, n = recorded(idata)["random_effects"], plain_model(model), whole_number("n", n, 1)
     names = [*stored.outcome_names(idata, model), *effects] if var_names is None else stored.as_names(var_names)
     forward = stored.forward_at_estimate(idata, model, names)
     warn_of_potentials(idata, model)

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
@@ -17,6 +16,7 @@ from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.densities import Term, log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.lowering import NotLowered, lower
 from pymc_saem.model.roles import find_roles
 from pymc_saem.model.subjects import find_subjects, live_blocks, subject_of
@@ -65,7 +65,7 @@ class Reading:
     ) -> None:
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
-        self.model = model = pm.modelcontext(model)
+        self.model = model = plain_model(model)
         self.roles = roles = find_roles(model, random_effects)
         self.fixed = population.by_name(model, fixed, "fixed", roles.population)
         starts = population.by_name(model, initvals, "initvals", [*roles.population, *roles.random_effects])

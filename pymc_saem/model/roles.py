@@ -61,8 +61,6 @@ class _Graph:
 
 
 def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
-    if labelled := [v.name for v in model.basic_RVs if type(v.type).__name__ == "XTensorType"]:
-        raise ModelError(f"{labelled[0]} comes from pymc.dims, which is not supported. Use pm.Normal and the like.")
     graph = _Graph(model)
     if not model.observed_RVs and not model.potentials:
         raise ModelError("The model has no data. Pass observed= to a variable, or add a pm.Potential.")
@@ -82,7 +80,7 @@ def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
     unused |= {v for v in model.free_RVs if v not in reaching and _closure([v], graph.parents) & unused}
     free = [v for v in model.free_RVs if v not in unused]
     if random_effects is None:
-        effects = [v for v in free if v.ndim and v in reaching and (graph.parents[v] or _is_scaled(v, graph))]
+        effects = _by_rule([v for v in free if v.ndim and v in reaching], graph)
     else:
         effects = _named(model, random_effects, reaching)
     if not effects:
@@ -100,6 +98,13 @@ def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
     potentials = [v for v in model.potentials if graph.parents[v] & set(effects)]
     penalties = [v for v in model.potentials if v not in potentials]
     return Roles(population, effects, list(model.observed_RVs), potentials, penalties)
+
+
+def _by_rule(vectors: list[Variable], graph: _Graph) -> list[Variable]:
+    scales = {v: found for v in vectors if not graph.parents[v] and (found := _scales(v, graph))}
+    # Of two standard vectors that multiply each other, a short one is the scale, whose sign is free.
+    signed = {v for v, found in scales.items() if any(map(_is_long, found & scales.keys())) and not _is_long(v)}
+    return [v for v in vectors if graph.parents[v] or (v in scales and v not in signed)]
 
 
 def _closure(variables: Iterable[Variable], parents: dict[Variable, frozenset[Variable]]) -> set[Variable]:
@@ -150,11 +155,11 @@ def _has_pure_factor(x: Variable, graph: _Graph) -> bool:
     return not any(isinstance(v, np.ndarray) and v.dtype.kind == "f" and len(np.unique(v)) > 2 for v in values)
 
 
-def _is_scaled(variable: Variable, graph: _Graph) -> bool:
-    """Whether this is a vector centred on zero that is multiplied, as a vector, by a free scale or Cholesky factor."""
+def _scales(variable: Variable, graph: _Graph) -> frozenset[Variable]:
+    """For a vector centred on zero: the free variables in a scale or Cholesky factor that multiplies it, if any."""
     position = _SYMMETRIC.get(type(variable.owner.op).__name__)
     if position is None or not _is_zero(variable.owner.op.dist_params(variable.owner)[position]):
-        return False
+        return frozenset()
     pending = [variable]
     while pending:
         current = pending.pop()
@@ -168,9 +173,9 @@ def _is_scaled(variable: Variable, graph: _Graph) -> bool:
                 free = others and not any(v.ndim and graph.parents[v] for v in others)
                 # A few coefficients may multiply a function of parameters and data, which is no scale.
                 if free and (any(_has_pure_factor(x, graph) for x in inputs if x is not current) or _is_long(variable)):
-                    return True
+                    return others
                 if not others and (name != "Dot" or variable.ndim > 1):
                     pending.append(user)
             elif name.rstrip("1") in _MOVES:
                 pending.append(user)
-    return False
+    return frozenset()

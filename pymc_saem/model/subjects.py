@@ -202,7 +202,8 @@ def _refuse_if_tied(count: int, width: int, sizes: dict[str, int]) -> None:
     raise ModelError(
         f"The random effects do not separate into independent subjects: the likelihood ties together the elements of "
         f"{listed}. Crossed effects, and effects that are centred or correlated across subjects, cannot be fitted. "
-        "Keep one grouping with random_effects=[...], which makes the others population parameters, or use pm.sample."
+        "Keep one grouping with random_effects=[...], which makes the others population parameters, or use pm.sample. "
+        "If one multivariate law spans independent subjects, give each its own, with shape=(subjects, effects)."
     )
 
 

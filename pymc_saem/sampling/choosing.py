@@ -6,6 +6,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem.errors import ModelError, unknown_name
+from pymc_saem.model.labelled import is_labelled
 from pymc_saem.model.roles import find_roles
 
 
@@ -17,6 +18,10 @@ def informed(model: Any) -> list[Variable]:
 
 def step_variables(model: Any, wanted: Any) -> list[Variable]:
     """Free variables from variables, value variables or names. Names also serve for a model that `pymc.do` copied."""
+    if labelled := [name for name, v in model.named_vars.items() if is_labelled(v)]:
+        raise ModelError(
+            f"{labelled[0]} comes from pymc.dims, which NlmeIMH cannot sample. Use pm.Normal and the like."
+        )
     if wanted is None:
         free = informed(model)
         if free and all(rv.ndim and set(ancestors(rv.owner.inputs)).isdisjoint(free) for rv in free):

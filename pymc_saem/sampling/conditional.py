@@ -15,6 +15,7 @@ from pymc_saem.estimate import InfeasibleStart
 from pymc_saem.model import population
 from pymc_saem.model.diagnosis import not_finite
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.groups import MAX_DRAWN, data_groups
@@ -99,7 +100,7 @@ def sample_conditional(
         raise TypeError("The first argument is a fit. Pass a model as model=...")
     if idata is not None and fixed is not None:
         raise ValueError("Give the population parameters either by a fit or by fixed=, not by both.")
-    reading = _read_fixed(pm.modelcontext(model), fixed) if idata is None else reopen(idata, model, centre=False)
+    reading = _read_fixed(plain_model(model), fixed) if idata is None else reopen(idata, model, centre=False)
     problem = reading.problem
     if (size := chains * (draws + (tune or 0)) * problem.phi.size) > MAX_DRAWN:
         raise ValueError(f"The chains would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer draws.")

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_saem._compat import Result, result_groups
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
 from pymc_saem.results.fingerprint import fingerprint, same_data
@@ -24,7 +24,7 @@ class Base:
     """A model read at its fit's estimate, with perhaps some more values held."""
 
     def __init__(self, idata: Result, model: Any, hold: Mapping[str, Any] | None = None) -> None:
-        self.record, self.model, self.idata = recorded(idata), pm.modelcontext(model), idata
+        self.record, self.model, self.idata = recorded(idata), plain_model(model), idata
         self.fit = result_groups(idata)["fit"]
         self.reading = reopen(idata, self.model)
         self.fixed = dict(self.reading.fixed)
