@@ -421,6 +421,13 @@ def standard_normal_coefficients():
 
 
 @idiom
+def matrix_exponential():
+    ka, k = lognormal("ka", 1.0)[I, None, None], lognormal("k", 0.2)[I, None, None]
+    rates = ka * np.array([[-1, 0], [1, 0]]) - k * np.array([[0, 0], [0, 1]])
+    gaussian(10 * pt.linalg.expm(rates * T[:, None, None])[:, 1, 0])
+
+
+@idiom
 def signed_scales():
     u = pm.Flat("beta", shape=2) + pm.Normal("omega", shape=2, initval=[1, 1]) * pm.Normal("z", shape=(N, 2))
     gaussian(u[I, 0] + u[I, 1] * T)

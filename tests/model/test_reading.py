@@ -3,12 +3,16 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
+from scipy.linalg import expm
 
 from pymc_saem.backends.general import General
 from pymc_saem.backends.interpreter import Interpreted
 from pymc_saem.model.reading import Reading
+from pymc_saem.model.tape import Tape
+from pymc_saem.model.tracer import Tracer
 from tests.idioms import IDIOMS, N
 
 
@@ -93,3 +97,25 @@ def test_rows_are_not_padded():
         u = pm.Normal("u", 0, pm.HalfNormal("omega"), shape=200)
         pm.Normal("y", u[subject], 1, observed=np.cos(np.arange(len(subject))))
     assert [table.columns.shape for table in Reading(model).program.tables] == [(len(subject), 1)]
+
+
+def traced_exponential(matrix):
+    tape, x = Tape(), pt.matrix()
+    tracer = Tracer(tape, {x: tape.input("theta", matrix)})
+    result = tracer(pt.linalg.expm(x))
+    assert all(block.op != "opaque" for block in tape.blocks)
+    return tracer.example(result)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-2, 1, 100, 1e5])
+@pytest.mark.parametrize("n", [1, 3, 6])
+def test_the_matrix_exponential_is_scipys(n, size):
+    flows = size * np.random.default_rng(n).random((n, n))
+    rates = flows - np.diag(flows.sum(0) + 0.3)
+    np.testing.assert_allclose(traced_exponential(rates), expm(rates), rtol=1e-8)
+
+
+def test_the_matrix_exponential_keeps_a_decayed_amount_and_rejects_a_huge_rate():
+    amounts = traced_exponential(np.array([[-300.0, 0], [300, -100]]))[:, 0]
+    np.testing.assert_allclose(amounts, [np.exp(-300), 1.5 * np.exp(-100)], rtol=1e-10)
+    assert np.isnan(traced_exponential(np.array([[-2e6]]))).all()

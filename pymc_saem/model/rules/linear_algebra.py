@@ -1,6 +1,7 @@
 """Products, and factorisations of small matrices written out element by element. Leading axes are batches."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_saem.model.tracer import Tracer, rule
 from pymc_saem.scalar.graph import PHI
 
 _LARGEST = 24  # a larger matrix is left to its own op
+_LARGEST_EXPONENTIAL = 6
 
 
 def _stack(tape: Tape, parts: list[Tensor], axis: int) -> Tensor:
@@ -103,6 +105,31 @@ def _log_determinant(tape: Tape, lower: Tensor) -> Tensor:
     return tape("mul", tape.sum(tape("log", lower[..., diagonal, diagonal])), 2.0)
 
 
+def _exponential(tracer: Tracer, op: Any, x: Tensor) -> Any:
+    """Taylor's series of x / 2²⁴, squared 24 times. A matrix whose norm is over a million gives NaN."""
+    tape, identity = tracer.tape, np.eye(x.shape[-1])
+    if len(identity) > _LARGEST_EXPONENTIAL:
+        return NotImplemented
+
+    def times(a: Tensor, b: Tensor) -> Tensor:
+        return reduce(
+            partial(tape, "add"), (tape("mul", a[..., k, None], b[..., None, k, :]) for k in range(len(identity)))
+        )
+
+    within = tape("lt", tape.sum(tape.sum(tape("mul", x, x))), 1e12)
+    small = tape("mul", x, tape("where", within, 2.0**-24, np.nan)[..., None, None])
+    # The identity is kept apart while it would swamp the rest, and is added before a decayed entry would cancel it.
+    excess = tape("div", small, 6.0)
+    for k in range(5, 0, -1):
+        excess = times(tape("div", small, float(k)), tape("add", excess, identity))
+    for _ in range(16):
+        excess = times(excess, tape("add", excess, 2 * identity))
+    power = tape("add", excess, identity)
+    for _ in range(8):
+        power = times(power, power)
+    return power
+
+
 def _block_diagonal(tracer: Tracer, op: Any, *blocks: Tensor) -> Tensor:
     tape = tracer.tape
     corners = np.cumsum([(0, 0), *(x.shape[-2:] for x in blocks)], axis=0)
@@ -114,6 +141,7 @@ def _block_diagonal(tracer: Tracer, op: Any, *blocks: Tensor) -> Tensor:
 
 _SMALL: dict[str, Callable[..., Any]] = {
     "Cholesky": _factor,
+    "Expm": _exponential,
     "BlockDiagonal": _block_diagonal,
     "MatrixInverse": _if_definite(lambda tracer, op, x: _solve_factored(tracer.tape, x, np.eye(x.shape[-1]))),
     "Solve": _if_definite(_solver(lambda tape, op, x, b: _solve_factored(tape, x, b))),
