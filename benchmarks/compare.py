@@ -129,13 +129,14 @@ def plot(table, path):
     import matplotlib.pyplot as plt
 
     table = table.dropna(subset="distance")
+    moved = {"first": (4, -12), "further": (-4, -12), "pynlme": (4, -12), "lme4 nAGQ=50": (36, -3)}
     figure, axes = plt.subplots(1, table.case.nunique(), figsize=(12, 3.6), sharey=True, layout="constrained")
     for ax, (case, rows) in zip(np.ravel(axes), table.groupby("case", sort=False), strict=True):
         for row in rows.itertuples():
             ours, point = row.tool.startswith("pymc_saem"), (row.seconds, max(row.distance, 1e-3))
             ax.plot(*point, "o" if ours else "s", color="#0072b2" if ours else "#d55e00")
             name = row.tool.removeprefix("pymc_saem, ").removesuffix(" fit")
-            offset = {"first": (15, -3), "further": (-20, -3), "pynlme": (0, -12)}.get(name, (0, 5))
+            offset = moved.get(name, (0, 5))
             ax.annotate(name, point, xytext=offset, textcoords="offset points", ha="center", size=8)
         ax.set(title=case, xlabel="seconds", xscale="log", yscale="log", xlim=(0.01, 150), ylim=(4e-4, 6))
     np.ravel(axes)[0].set_ylabel("worst estimate's error, in SE\n(drawn at 0.001 if less)")
