@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_saem._compat import is_result
 from pymc_saem.estimate import Estimate
-from pymc_saem.marginal.covariance import ESTIMATED
+from pymc_saem.marginal.covariance import BOUNDARY, ESTIMATED
 from pymc_saem.model.reading import Reading
 from pymc_saem.problem import Problem
 from pymc_saem.results.reopening import earlier_estimates
@@ -87,10 +87,21 @@ def second_chances(reading: Reading, rng: np.random.Generator) -> list[np.ndarra
     theta, bounded = problem.theta, problem.bounded
     starts = given_starts(reading, None, [{}]) if reading.arguments["initvals"] else []
     starts.append(positive := np.where(bounded, theta, np.abs(theta)))
-    if 0 < problem.n_subjects * problem.cost < 3e4:
+    if _quick(problem):
         logs = np.log(10) * rng.permuted(np.tile([-0.75, -0.25, 0.25, 0.75], (len(theta), 1)), axis=1).T
         starts += list(np.where(bounded, theta + logs, positive * np.exp(logs)))
     return [start for start in starts if not np.allclose(start, theta, atol=0)]
+
+
+def wider_starts(problem: Problem, estimate: Estimate) -> list[np.ndarray]:
+    """A start to try if a quick model's variance ends at zero, which can be a local maximum below a wider one."""
+    assert estimate.marginal is not None
+    vanished = estimate.run.spread & (estimate.marginal.information.status == BOUNDARY)
+    return [problem.theta + np.log(4) * vanished] if vanished.any() and _quick(problem) else []
+
+
+def _quick(problem: Problem) -> bool:
+    return 0 < problem.n_subjects * problem.cost < 3e4
 
 
 def recorded_starts(starts: Any, thetas: list[np.ndarray]) -> Any:
