@@ -209,7 +209,7 @@ def dimension(options):
     """The paper's open question: how the gain changes with the number of random effects."""
     methods, rows = ["SAEM", "f-SAEM"], []
     for d in (2,) if options.quick else (2, 5, 10):
-        models = (bumps_model(np.random.default_rng([3, d, k]), d) for k in r.replicates(options, 6))
+        models = (bumps_model(np.random.default_rng([3, d, k]), d) for k in r.replicates(options, 40))
         squares, model, best = squared_distances(models, ["typical", "omega", "sigma"], methods, options, True)
         needed = iterations_needed({method: np.nanmean(x, 2, keepdims=True) for method, x in squares.items()})
         gain = (needed["SAEM"][0] / needed["f-SAEM"][0]).item()
