@@ -13,7 +13,7 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.progress import Progress
 from pymc_saem.saem.run import Run
 from pymc_saem.shards import Shard, Shards, split
-from pymc_saem.starts import Outcome, scattered_starts, second_chances, wider_starts
+from pymc_saem.starts import Outcome, scattered_starts, second_chances
 
 _STARTS = 2**20  # the random streams of later starts are children of this one, clear of the first start's shards
 
@@ -85,11 +85,10 @@ class Search:
                 rng = np.random.default_rng(self._stream(_STARTS))
                 tally.starts += scattered_starts(problem, attempt.estimate.run, count - 1, rng)
             outcome = Outcome.of(problem, attempt.estimate)
-            if retry and count == 1 and attempt.estimate.doubtful:
-                tally.starts += second_chances(self.reading, np.random.default_rng(self._stream(_STARTS)))
-            elif retry and count == 1:
-                tally.starts += wider_starts(problem, attempt.estimate)
-            elif retry and not attempt.estimate.doubtful and (not index or outcome.beats(tally.outcomes[tally.best])):
+            if retry and count == 1:
+                rng = np.random.default_rng(self._stream(_STARTS))
+                tally.starts += second_chances(self.reading, attempt.estimate, rng)
+            elif retry and not attempt.estimate.doubtful and outcome.beats(tally.outcomes[tally.best]):
                 del tally.starts[index + 1 :]
             self.count = count = len(tally.starts)
             if len(failures) == index or outcome.beats(tally.outcomes[tally.best]):

@@ -78,30 +78,24 @@ def given_starts(reading: Reading, initvals: Mapping[Any, Any] | None, starts: A
     return thetas
 
 
-def second_chances(reading: Reading, rng: np.random.Generator) -> list[np.ndarray]:
-    """Starts to try if the first ends badly.
+def second_chances(reading: Reading, first: Estimate, rng: np.random.Generator) -> list[np.ndarray]:
+    """Starts to try after the first, if any.
 
-    They are the model's own, the first without its minus signs, and for a quick model a few scattered ones.
+    If it ended badly they are the model's own, the first without its minus signs, and for a quick model a few scattered
+    ones. If a quick model's variance ended at zero, which can be a local maximum, it is started again wider.
     """
     problem = reading.problem
-    theta, bounded = problem.theta, problem.bounded
+    theta, bounded, quick = problem.theta, problem.bounded, 0 < problem.n_subjects * problem.cost < 3e4
+    if not first.doubtful:
+        assert first.marginal is not None
+        vanished = first.run.spread & (first.marginal.information.status == BOUNDARY)
+        return [theta + np.log(4) * vanished] if quick and vanished.any() else []
     starts = given_starts(reading, None, [{}]) if reading.arguments["initvals"] else []
     starts.append(positive := np.where(bounded, theta, np.abs(theta)))
-    if _quick(problem):
+    if quick:
         logs = np.log(10) * rng.permuted(np.tile([-0.75, -0.25, 0.25, 0.75], (len(theta), 1)), axis=1).T
         starts += list(np.where(bounded, theta + logs, positive * np.exp(logs)))
     return [start for start in starts if not np.allclose(start, theta, atol=0)]
-
-
-def wider_starts(problem: Problem, estimate: Estimate) -> list[np.ndarray]:
-    """A start to try if a quick model's variance ends at zero, which can be a local maximum below a wider one."""
-    assert estimate.marginal is not None
-    vanished = estimate.run.spread & (estimate.marginal.information.status == BOUNDARY)
-    return [problem.theta + np.log(4) * vanished] if vanished.any() and _quick(problem) else []
-
-
-def _quick(problem: Problem) -> bool:
-    return 0 < problem.n_subjects * problem.cost < 3e4
 
 
 def recorded_starts(starts: Any, thetas: list[np.ndarray]) -> Any:
