@@ -15,10 +15,11 @@ import pandas as pd
 import problems
 
 import pymc_saem
-from pymc_saem import estimate, search
-from pymc_saem.marginal import refine
+from pymc_saem.fitting import search
+from pymc_saem.fitting.building import Builder
+from pymc_saem.methods import estimate
+from pymc_saem.methods import refinement as refine
 from pymc_saem.model.reading import Reading
-from pymc_saem.results.building import Builder
 
 # Each stage, by the function that does it. One that is called from another is not counted twice.
 STAGES = {

@@ -1,22 +1,20 @@
 """Maximum-likelihood fitting of nonlinear mixed-effects models written in PyMC."""
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
-from pymc_saem.saem.schedule import Schedule
+from pymc_saem.methods.saem.schedule import Schedule
 
 if TYPE_CHECKING:
-    from pymc_saem.fit import fit as fit
+    from pymc_saem.fitting.driver import fit as fit
 
 __version__ = "0.1.0"
 
 # Loaded at first use, so that importing the package stays quick, and worker processes need not import PyMC.
 # None stands for a subpackage.
 _LAZY: dict[str, str | None] = {
-    "fit": "fit",
+    "fit": "fitting.driver",
     "bootstrap": "studies.bootstrapping",
     "profile": "studies.profiling",
     "select_covariates": "studies.selection",
@@ -24,11 +22,11 @@ _LAZY: dict[str, str | None] = {
     "pk": None,
     "plots": None,
     "approximations": "diagnostics.approximating",
-    "predict": "diagnostics.prediction",
-    "report": "diagnostics.reporting",
+    "predict": "predictive.prediction",
+    "report": "reporting.report",
     "residuals": "diagnostics.residual_table",
-    "simulate": "diagnostics.simulation",
-    "NlmeIMH": "step",
+    "simulate": "predictive.simulation",
+    "NlmeIMH": "sampling.step",
     "sample_conditional": "sampling.conditional",
     "compare": "results.inference",
     "likelihood_ratio_test": "results.inference",
@@ -51,13 +49,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
-
-
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing pymc_saem/fit.py would bind the module to the name of its function.
-        if not (name == "fit" and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from pymc_saem.backends.native.jit import MAY_COMPILE
+from pymc_saem.compiler.native.jit import MAY_COMPILE
 
 # Tests must not fill, or depend on, the user's cache of kernels.
 os.environ.setdefault("PYMC_SAEM_CACHE", tempfile.mkdtemp(prefix="pymc_saem_"))

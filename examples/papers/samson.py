@@ -9,7 +9,7 @@ from loky import get_reusable_executor
 from scipy import stats
 
 import pymc_saem
-from pymc_saem.estimate import Settings, solve
+from pymc_saem.methods.estimate import Settings, solve
 from pymc_saem.model.reading import Reading
 
 NAMES, HEADER = ["mu", "omega2", "sigma2"], ["ln P₁", "ln P₂", "ln λ₁", "ln λ₂", "ω₁²", "ω₂²", "ω₃²", "ω₄²", "σ²"]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_saem._compat import Result, result_groups
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation
 from pymc_saem.errors import ModelError
-from pymc_saem.marginal.covariance import BOUNDARY, ESTIMATED
+from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED
+from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.results.fingerprint import fingerprint, same_data
 from pymc_saem.results.quantities import Quantities
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_saem._util.checks import whole_number
 from pymc_saem.diagnostics.columns import Column
-from pymc_saem.saem.schedule import whole_number
 
 MAX_STRATA = 12
 

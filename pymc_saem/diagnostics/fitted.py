@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_saem._compat import Result, result_groups
-from pymc_saem.diagnostics import stored
-from pymc_saem.diagnostics.batches import replicates
-from pymc_saem.diagnostics.expressions import Values
-from pymc_saem.diagnostics.forward import Forward
-from pymc_saem.diagnostics.laws import Law
+from pymc_saem._util.seeds import entropy
+from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.diagnostics.outcomes import Outcome
 from pymc_saem.errors import ModelError, unknown_name
-from pymc_saem.kernels.gaussian import Gaussian
-from pymc_saem.kernels.modes import best_gaussian, conditional_gaussian, prior_gaussian
+from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
+from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.variables import apply_transform
+from pymc_saem.predictive import stored
+from pymc_saem.predictive.batches import replicates
+from pymc_saem.predictive.expressions import Values
+from pymc_saem.predictive.forward import Forward
+from pymc_saem.predictive.laws import Law
 from pymc_saem.results.reopening import recorded, reopen
 from pymc_saem.results.status import listed
-from pymc_saem.seeds import entropy
 
 
 class Fitted:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.grouping import by_subject
-from pymc_saem.kernels.modes import prior_gaussian
+from pymc_saem.integrate.modes import prior_gaussian
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Symbolic
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_saem.diagnostics.laws import Law, Region
-from pymc_saem.diagnostics.stored import whole_name
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import family
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tape
 from pymc_saem.model.tracer import Tracer
+from pymc_saem.predictive.laws import Law, Region
+from pymc_saem.predictive.stored import whole_name
 
 
 @dataclass(frozen=True)

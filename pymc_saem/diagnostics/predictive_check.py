@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_saem.diagnostics import stored
-from pymc_saem.diagnostics.batches import MAX_VALUES
 from pymc_saem.diagnostics.binning import bin_numbers
-from pymc_saem.diagnostics.expressions import Values
 from pymc_saem.diagnostics.fitted import Fitted
+from pymc_saem.predictive import stored
+from pymc_saem.predictive.batches import MAX_VALUES
+from pymc_saem.predictive.expressions import Values
 
 UserSimulator = Callable[[Values, np.random.Generator], Any]
 MAX_CATEGORIES = 12

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import truncnorm
 
-from pymc_saem._compat import Result
+from pymc_saem._util.checks import whole_number
 from pymc_saem.diagnostics.fitted import Fitted, generator
-from pymc_saem.diagnostics.forward import NoSampler
 from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation
 from pymc_saem.diagnostics.npde import npde
 from pymc_saem.diagnostics.outcomes import Outcome
-from pymc_saem.diagnostics.simulation import warn_of_potentials
-from pymc_saem.saem.schedule import whole_number
+from pymc_saem.model.compat import Result
+from pymc_saem.predictive.forward import NoSampler
+from pymc_saem.predictive.simulation import warn_of_potentials
 
 
 def residuals(idata: Result, model: Any = None, *, n: int | None = None, random_seed: Any = None) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 
-from pymc_saem.kernels.censored import log_mass, tail_distance, truncated_mean, truncated_normal
+from pymc_saem.mcmc.censored import log_mass, tail_distance, truncated_mean, truncated_normal
 from pymc_saem.model.densities import Term, family, make_term, normal, parameters
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem.backends.native.formula import quickly
+from pymc_saem.compiler.native.formula import quickly
 from pymc_saem.model.tape import Block, Symbolic, Tape, Tensor
 
 _BUDGET = 4_000_000  # intermediate values held at once

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.compiler.functions import FUNCTIONS
+from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node
+from pymc_saem.compiler.program import Program, RowTerm, Table
 from pymc_saem.model.densities import Term
 from pymc_saem.model.series import SHARED, UNUSED, series_subjects
 from pymc_saem.model.subjects import Subjects, ranks
 from pymc_saem.model.tape import Block, Tape, as_index, ragged_range
-from pymc_saem.scalar.functions import FUNCTIONS
-from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
-from pymc_saem.scalar.program import Program, RowTerm, Table
 
 _MAX_NODES = 30_000
 _MAX_TABLES = 12

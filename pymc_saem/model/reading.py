@@ -9,25 +9,25 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
-from pymc_saem.backends.general import General
-from pymc_saem.backends.interpreter import Interpreted, Steps
-from pymc_saem.backends.native import Compiled
+from pymc_saem.compiler.graph import PHI, Node, ancestors
+from pymc_saem.compiler.interpreter import Interpreted, Steps
+from pymc_saem.compiler.native import Compiled
+from pymc_saem.compiler.program import Program
+from pymc_saem.core.problem import Density, Problem
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.densities import Term, log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.general import General
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.lowering import NotLowered, lower
+from pymc_saem.model.recentre import recentre
 from pymc_saem.model.roles import find_roles
 from pymc_saem.model.subjects import find_subjects, live_blocks, subject_of
 from pymc_saem.model.sums import split_sums
 from pymc_saem.model.tape import RANDOM, Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.model.variables import Declarations
-from pymc_saem.problem import Density, Problem
-from pymc_saem.scalar.graph import PHI, Node, ancestors
-from pymc_saem.scalar.program import Program
-from pymc_saem.scalar.recentre import recentre
 
 BACKENDS = ("auto", "numpy", "numba")
 MAX_PARAMETERS = 200

@@ -6,13 +6,13 @@ from functools import reduce
 
 import numpy as np
 
+from pymc_saem.compiler.functions import FUNCTIONS
+from pymc_saem.compiler.graph import PHI
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import RANDOM, Block, Symbolic, Tape, as_index
 from pymc_saem.model.variables import Parameter
-from pymc_saem.scalar.functions import FUNCTIONS
-from pymc_saem.scalar.graph import PHI
 
 MAX_EFFECTS = 50  # for one subject
 

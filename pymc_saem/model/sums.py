@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_saem.compiler.graph import PHI
 from pymc_saem.model.densities import Term
 from pymc_saem.model.tape import Block, Symbolic, Tape, ragged_range
-from pymc_saem.scalar.graph import PHI
 
 
 def split_sums(tape: Tape, term: Term) -> list[Term]:

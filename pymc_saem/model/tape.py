@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem.compiler.functions import FUNCTIONS
+from pymc_saem.compiler.graph import PHI, THETA
 from pymc_saem.errors import ModelError
-from pymc_saem.scalar.functions import FUNCTIONS
-from pymc_saem.scalar.graph import PHI, THETA
 
 MAX_ELEMENTS = 400_000_000
 RANDOM = 4  # beside THETA and PHI: depends on a random variable that is no variable of the model
@@ -46,7 +46,7 @@ class Block:
     - ``"theta"`` or ``"phi"``: inputs, from position ``detail`` in their vector;
     - ``"sum"``: element i adds ``args[0][detail[i]:detail[i + 1]]``;
     - ``"opaque"``: ``detail`` is a Python function from the flat ``args`` to our flat values;
-    - ``"series"``: the flat results of the `pymc_saem.backends.series.Series` in ``detail``, with ``args`` as inputs;
+    - ``"series"``: the flat results of the `pymc_saem.compiler.series.Series` in ``detail``, with ``args`` as inputs;
     - ``"random"``: a draw from the random variable ``detail``.
     """
 

@@ -9,11 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_saem._compat import Result
+from pymc_saem._util.checks import one_of, whole_number
 from pymc_saem.diagnostics.binning import level_name, strata
 from pymc_saem.diagnostics.columns import Column, Rows, column, potential_rows, x_axis
 from pymc_saem.diagnostics.fitted import Fitted, generator
-from pymc_saem.diagnostics.prediction import check_probability
 from pymc_saem.diagnostics.predictive_check import (
     MAX_CATEGORIES,
     PERCENTILES,
@@ -21,9 +20,10 @@ from pymc_saem.diagnostics.predictive_check import (
     check_table,
     user_replicates,
 )
-from pymc_saem.diagnostics.simulation import warn_of_potentials
+from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
-from pymc_saem.saem.schedule import one_of, whole_number
+from pymc_saem.predictive.prediction import check_probability
+from pymc_saem.predictive.simulation import warn_of_potentials
 
 
 def vpc(

@@ -9,14 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_saem._compat import Result
-from pymc_saem.diagnostics import stored
 from pymc_saem.diagnostics.binning import MAX_STRATA, is_continuous, level_name
 from pymc_saem.diagnostics.columns import Column, subject_column, subject_covariates
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.errors import ModelError, unknown_name
+from pymc_saem.model.compat import Result
 from pymc_saem.model.population import labels
 from pymc_saem.plots import style
+from pymc_saem.predictive import stored
 
 _MOST = 8
 _SCALE = "standardised conditional draws (η / ω)"

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pymc_saem._compat import Result
+from pymc_saem._util.checks import whole_number
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Rows, column, subject_column
 from pymc_saem.diagnostics.fitted import Fitted, generator
 from pymc_saem.diagnostics.kaplan_meier import Records, curve, follow_up
-from pymc_saem.diagnostics.prediction import check_probability
 from pymc_saem.diagnostics.predictive_check import UserSimulator, band, user_replicates
 from pymc_saem.errors import ModelError
+from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
-from pymc_saem.saem.schedule import whole_number
+from pymc_saem.predictive.prediction import check_probability
 
 _MOST_PANELS = 24
 

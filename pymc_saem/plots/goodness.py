@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from pymc_saem._compat import Result
 from pymc_saem.diagnostics.columns import Rows, x_axis
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.outcomes import Outcome
 from pymc_saem.diagnostics.residual_table import residual_table
 from pymc_saem.errors import ModelError
+from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 
 _AGAINST = {"IWRES": "IPRED", "CWRES": "PRED", "NPDE": "PRED"}

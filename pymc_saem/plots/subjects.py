@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pymc_saem._compat import Result
 from pymc_saem.diagnostics.columns import Column, Rows, copies, x_axis
-from pymc_saem.diagnostics.expressions import Values
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.outcomes import Outcome
+from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
+from pymc_saem.predictive.expressions import Values
 
 _USUAL, _MOST = 12, 64
 _STEPS = 12  # from one observation to the next

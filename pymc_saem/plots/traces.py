@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pymc_saem._compat import Result
+from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from pymc_saem.marginal import draws
+from pymc_saem.core.shards import Shards
+from pymc_saem.integrate import draws
 from pymc_saem.model.censoring import censored_rows
 from pymc_saem.model.reading import Reading
-from pymc_saem.shards import Shards
 
 
 def censored_group(

@@ -10,8 +10,11 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
-from pymc_saem.estimate import Estimate
-from pymc_saem.marginal import draws
+from pymc_saem.core.shards import Shards
+from pymc_saem.core.working import working_on
+from pymc_saem.integrate import draws
+from pymc_saem.methods.estimate import Estimate
+from pymc_saem.methods.saem.schedule import KERNELS
 from pymc_saem.model.densities import family
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
@@ -22,9 +25,6 @@ from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.results.quantities import FIXED, UNUSED, Quantities
 from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import Remarks, describe
-from pymc_saem.saem.schedule import KERNELS
-from pymc_saem.shards import Shards
-from pymc_saem.working import working_on
 
 FORMAT_VERSION = 1
 MAX_DRAWN = 200_000_000  # values in the draws of the random effects

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pymc_saem._compat import Result
+from pymc_saem._util.checks import one_of
 from pymc_saem.errors import ConvergenceWarning
+from pymc_saem.model.compat import Result
 from pymc_saem.results.fingerprint import same_data
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded, require_fit
 from pymc_saem.results.scales import Scales
 from pymc_saem.results.status import listed
-from pymc_saem.saem.schedule import one_of
 
 _CRITERIA = ("aic", "bic", "bicc")
 

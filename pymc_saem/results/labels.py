@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem._compat import Result
 from pymc_saem.errors import unknown_name
+from pymc_saem.model.compat import Result
 
 
 def quantity_labels(idata: Result) -> list[str]:

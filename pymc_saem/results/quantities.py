@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_saem.marginal.covariance import BOUNDARY, ESTIMATED, UNIDENTIFIED, Information
+from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED, UNIDENTIFIED, Information
 from pymc_saem.model import population
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading

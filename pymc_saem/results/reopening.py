@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_saem._compat import Result, is_result, result_groups
 from pymc_saem.errors import ModelError
-from pymc_saem.estimate import Settings
+from pymc_saem.methods.estimate import Settings
+from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.model.compat import Result, is_result, result_groups
 from pymc_saem.model.reading import Reading
-from pymc_saem.saem.schedule import Schedule
 
 
 def require_fit(idata: Result) -> None:

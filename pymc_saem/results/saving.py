@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_saem._compat import Result, make_result, result_groups
-from pymc_saem.files import FilePath, replacing
+from pymc_saem._util.files import FilePath, replacing
+from pymc_saem.model.compat import Result, make_result, result_groups
 from pymc_saem.results.groups import FORMAT_VERSION
 from pymc_saem.results.reopening import require_fit
 

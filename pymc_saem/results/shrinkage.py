@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.marginal.draws import deviations
+from pymc_saem.core.shards import Shards
+from pymc_saem.integrate.draws import deviations
 from pymc_saem.model.population import labels
 from pymc_saem.model.reading import Reading
-from pymc_saem.shards import Shards
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.estimate import Estimate
-from pymc_saem.marginal.covariance import BOUNDARY, UNIDENTIFIED
+from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED
+from pymc_saem.methods.estimate import Estimate
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.quantities import UNUSED, Quantities
 

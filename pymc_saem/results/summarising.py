@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_saem._compat import Result
+from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.scales import Scales

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_saem.estimate import InfeasibleStart
-from pymc_saem.kernels.gaussian import Gaussian
-from pymc_saem.kernels.independent_run import independent_run
-from pymc_saem.kernels.mixture import Mixture
-from pymc_saem.kernels.rotation import rotation
-from pymc_saem.problem import Problem
+from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.problem import Problem
+from pymc_saem.core.working import working_on
+from pymc_saem.mcmc.independent_run import independent_run
+from pymc_saem.mcmc.mixture import Mixture
+from pymc_saem.mcmc.rotation import rotation
+from pymc_saem.methods.estimate import InfeasibleStart
 from pymc_saem.sampling.proposals import with_moments
 from pymc_saem.sampling.sampler import INDEPENDENT, POOR_ACCEPTANCE, Memory, Sampler
-from pymc_saem.working import working_on
 
 _SUBJECTS = 512  # whose proposals are fitted together
 _BLOCK = 120_000  # values drawn and evaluated together, so that they stay in the cache

@@ -9,10 +9,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_saem._compat import Result, make_result
+from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem._util.seeds import entropy
+from pymc_saem.core.shards import available_cores
+from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
-from pymc_saem.estimate import InfeasibleStart
+from pymc_saem.methods.estimate import InfeasibleStart
 from pymc_saem.model import population
+from pymc_saem.model.compat import Result, make_result
 from pymc_saem.model.diagnosis import not_finite
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
@@ -21,14 +25,10 @@ from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.groups import MAX_DRAWN, data_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reopen
-from pymc_saem.saem.schedule import one_of, whole_number
 from pymc_saem.sampling.chains import Chains, Plan, run_chains
 from pymc_saem.sampling.choosing import informed
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import INDEPENDENT, KERNELS, Sampler
-from pymc_saem.seeds import entropy
-from pymc_saem.shards import available_cores
-from pymc_saem.working import working_on
 
 _BLOCK = 40_000  # values transformed together, so that they stay in the cache
 _THREADED = 1_000_000  # values drawn, below which threads cost more than they save

@@ -14,11 +14,15 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
-from pymc_saem.backends.general import General
-from pymc_saem.backends.interpreter import Interpreted
-from pymc_saem.backends.native import Compiled
+from pymc_saem._util.checks import one_of
+from pymc_saem.compiler.graph import PHI, Node
+from pymc_saem.compiler.interpreter import Interpreted
+from pymc_saem.compiler.native import Compiled
+from pymc_saem.compiler.program import Program
+from pymc_saem.core.problem import Density, Problem
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term, family, log_density, make_term, normal, observed_terms, parameters
+from pymc_saem.model.general import General
 from pymc_saem.model.lowering import NotLowered, lower
 from pymc_saem.model.reading import BACKENDS, MAX_PARAMETERS
 from pymc_saem.model.subjects import find_subjects, live_blocks
@@ -26,10 +30,6 @@ from pymc_saem.model.sums import split_sums
 from pymc_saem.model.tape import Symbolic, Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.model.variables import Parameter, apply_transform
-from pymc_saem.problem import Density, Problem
-from pymc_saem.saem.schedule import one_of
-from pymc_saem.scalar.graph import PHI, Node
-from pymc_saem.scalar.program import Program
 
 Point = Mapping[str, np.ndarray]
 

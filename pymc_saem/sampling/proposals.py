@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_saem.backends.native.formula import exp
+from pymc_saem._util.checks import one_of
+from pymc_saem.compiler.native.formula import exp
+from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.problem import Problem
 from pymc_saem.errors import ModelError
-from pymc_saem.kernels.gaussian import Gaussian
-from pymc_saem.kernels.mixture import Mixture
-from pymc_saem.kernels.modes import conditional_gaussian
-from pymc_saem.kernels.variational import standard_points
-from pymc_saem.problem import Problem
-from pymc_saem.saem.schedule import one_of
+from pymc_saem.integrate.modes import conditional_gaussian
+from pymc_saem.integrate.variational import standard_points
+from pymc_saem.mcmc.mixture import Mixture
 
 _STARTS = 7  # of the search for modes: the prior's centre, and three opposite pairs
 _NEGLIGIBLE = 1e-3  # a second mode's mass, against the first's

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem.kernels import mala
-from pymc_saem.kernels.gaussian import Gaussian
-from pymc_saem.kernels.independent import independent
-from pymc_saem.kernels.independent_run import independent_run
-from pymc_saem.kernels.metropolis import State
-from pymc_saem.kernels.mixture import Mixture
-from pymc_saem.kernels.modes import prior_gaussian
-from pymc_saem.kernels.random_walk import adapt, block_walk, component_walk
-from pymc_saem.kernels.variational import variational_gaussian
-from pymc_saem.problem import Problem
+from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.problem import Problem
+from pymc_saem.integrate.modes import prior_gaussian
+from pymc_saem.integrate.variational import variational_gaussian
+from pymc_saem.mcmc import mala
+from pymc_saem.mcmc.independent import independent
+from pymc_saem.mcmc.independent_run import independent_run
+from pymc_saem.mcmc.metropolis import State
+from pymc_saem.mcmc.mixture import Mixture
+from pymc_saem.mcmc.random_walk import adapt, block_walk, component_walk
 from pymc_saem.sampling.proposals import explore, follow
 
 KERNELS = ("imh", "reference", "mala", "advi")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem._compat import Result, result_groups
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
+from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading

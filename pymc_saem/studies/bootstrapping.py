@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_saem._compat import Result
+from pymc_saem._util.checks import one_of
+from pymc_saem.core.workers import Job
 from pymc_saem.errors import unknown_name
+from pymc_saem.model.compat import Result
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
 from pymc_saem.results.status import listed
-from pymc_saem.saem.schedule import one_of
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.simulated import Source
 from pymc_saem.studies.study import INTERRUPTED, Study, probability, replicates, require_convergence, warn_of_failures
-from pymc_saem.studies.workers import Job
 
 _PRECISION = 5.0  # an error of 0.05 standard errors in each replicate widens the intervals by a thousandth
 

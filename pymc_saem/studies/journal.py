@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_saem.files import FilePath, replacing
+from pymc_saem._util.files import FilePath, replacing
 
 FORMAT, VERSION = "pymc_saem study", 1
 Record = dict[str, Any]

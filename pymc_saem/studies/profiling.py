@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_saem._compat import Result
+from pymc_saem.core.workers import Job
 from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import positions
 from pymc_saem.results.scales import Scales
 from pymc_saem.results.status import listed
@@ -21,7 +22,6 @@ from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.study import Study, probability, warn_of_failures
 from pymc_saem.studies.walk import Axis, Peak, walk
-from pymc_saem.studies.workers import Job
 
 _SIDES = {"lower": -1, "upper": 1}
 _MAX_PANELS = 60

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_saem.estimate import InfeasibleStart, Settings, finish, solve, start
-from pymc_saem.marginal.covariance import BOUNDARY, UNIDENTIFIED, Information
-from pymc_saem.problem import Problem
-from pymc_saem.saem.schedule import Schedule
-from pymc_saem.shards import Shards, split
+from pymc_saem.core.problem import Problem
+from pymc_saem.core.shards import Shards, split
+from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED, Information
+from pymc_saem.methods.estimate import InfeasibleStart, Settings, finish, solve, start
+from pymc_saem.methods.saem.schedule import Schedule
 
 CONVERGED = "converged"
 _FAULTS = {"weights": "poor importance weights", "saddle": "saddle point", "jumps": "likelihood jumps"}

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri
 
-from pymc_saem._compat import Result
-from pymc_saem.fit import fit
-from pymc_saem.marginal.covariance import ESTIMATED
-from pymc_saem.saem.schedule import Schedule, one_of
+from pymc_saem._util.checks import one_of
+from pymc_saem.core.workers import Job
+from pymc_saem.fitting.driver import fit
+from pymc_saem.integrate.covariance import ESTIMATED
+from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.model.compat import Result
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.candidates import Candidates, Subset, quadratic_form, score_statistic
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.study import Study, probability, warn_of_failures
-from pymc_saem.studies.workers import Job
 
 _BATCH = 3  # candidates fitted at once; it must not depend on the workers, or the path would
 _MARGIN = 2.0  # a screening statistic must be this factor on the wrong side of the threshold to spare a fit

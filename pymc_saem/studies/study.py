@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_saem._util.checks import whole_number
+from pymc_saem._util.seeds import entropy
+from pymc_saem.core.workers import Job, Workers
 from pymc_saem.errors import ConvergenceWarning
 from pymc_saem.results.status import listed
-from pymc_saem.saem.schedule import whole_number
-from pymc_saem.seeds import entropy
 from pymc_saem.studies.bars import Bars
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Journal, Record, plain
 from pymc_saem.studies.refit import CONVERGED, Fitter
-from pymc_saem.studies.workers import Job, Workers
 
 MAX_REPLICATES = 1_000_000
 INTERRUPTED = "interrupted"

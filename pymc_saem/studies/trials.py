@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_saem._compat import Result, is_result
+from pymc_saem.core.workers import Job
 from pymc_saem.errors import ModelError
+from pymc_saem.model.compat import Result, is_result
 from pymc_saem.results.inference import count_variances, ratio_pvalue
 from pymc_saem.results.scales import Scales
 from pymc_saem.studies.base import Base, overlaid
@@ -16,7 +17,6 @@ from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.simulated import Source
 from pymc_saem.studies.study import INTERRUPTED, Study, probability, replicates, warn_of_failures
-from pymc_saem.studies.workers import Job
 
 _PRECISION = 2.0
 

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import pymc_saem
-from pymc_saem.diagnostics import batches
-from pymc_saem.diagnostics.forward import Forward
-from pymc_saem.diagnostics.laws import Law
-from pymc_saem.diagnostics.simulation import Simulator, simulate_observed
 from pymc_saem.model.reading import Reading
+from pymc_saem.predictive import batches
+from pymc_saem.predictive.forward import Forward
+from pymc_saem.predictive.laws import Law
+from pymc_saem.predictive.simulation import Simulator, simulate_observed
 
 
 def mixed(*parts):

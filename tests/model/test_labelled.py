@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_saem
 from pymc_saem.model.labelled import plain_model
-from tests.test_answers import fit
+from tests.methods.test_answers import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*experimental", "ignore:RandomVariables .* were found")
 pmd = pytest.importorskip("pymc.dims")

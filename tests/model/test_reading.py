@@ -8,8 +8,8 @@ import pytest
 from pytensor.compile.mode import Mode
 from scipy.linalg import expm
 
-from pymc_saem.backends.general import General
-from pymc_saem.backends.interpreter import Interpreted
+from pymc_saem.compiler.interpreter import Interpreted
+from pymc_saem.model.general import General
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer

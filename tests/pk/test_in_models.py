@@ -13,8 +13,8 @@ import pytest
 
 import pymc_saem
 from pymc_saem import pk
-from pymc_saem.backends.general import General
-from pymc_saem.backends.interpreter import Interpreted
+from pymc_saem.compiler.interpreter import Interpreted
+from pymc_saem.model.general import General
 from pymc_saem.model.reading import Reading
 from tests.pk import reference
 from tests.pk.reference import SHARED, needs_shared, read, value

@@ -8,8 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from pymc_saem import DataError, ModelError, pk
+from pymc_saem.compiler.graph import Graph
 from pymc_saem.pk.solving.steppers import explicit_step, stiff_step
-from pymc_saem.scalar.graph import Graph
 from tests.pk import reference
 from tests.pk.reference import read, value
 

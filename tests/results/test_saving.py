@@ -11,7 +11,7 @@ import xarray as xr
 
 import pymc_saem
 from pymc_saem import load, save, summary
-from pymc_saem._compat import result_groups
+from pymc_saem.model.compat import result_groups
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_saem._compat import PYMC_5, result_groups
+from pymc_saem.model.compat import PYMC_5, result_groups
 
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0, "progressbar": False}
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer, rule
-from pymc_saem.scalar.functions import FUNCTIONS
 
 _RENAMED = {
     "TrueDiv": "div", "Switch": "where", "Invert": "not", "RoundHalfToEven": "rint", "NdtriExp": "ndtri_exp",

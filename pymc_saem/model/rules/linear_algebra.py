@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_saem.compiler.graph import PHI
 from pymc_saem.model.rules.layout import looked_up
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer, rule
-from pymc_saem.scalar.graph import PHI
 
 _LARGEST = 24  # a larger matrix is left to its own op
 _LARGEST_EXPONENTIAL = 6

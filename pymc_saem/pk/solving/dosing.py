@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_saem.backends.series import Series
+from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node
+from pymc_saem.compiler.recurrence import Recurrence, Repeat, Statement, assign, leaf
+from pymc_saem.compiler.series import Series
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.events import Events
 from pymc_saem.pk.solving.course import END, OFF, ON, RESET, START, STEADY, Course
 from pymc_saem.pk.solving.op import solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
-from pymc_saem.scalar.graph import ROW, SUBJECT, Graph, Node
-from pymc_saem.scalar.recurrence import Recurrence, Repeat, Statement, assign, leaf
 
 MAX_OPERATIONS = 200_000
 Parameters = Mapping[str, Node]

@@ -10,15 +10,15 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors as tensor_ancestors
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_saem.compiler.graph import Graph, Node, ancestors
+from pymc_saem.compiler.recurrence import transplant
+from pymc_saem.compiler.tangent import forward
 from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.model.lowering import Lowering, NotLowered
 from pymc_saem.model.subjects import Subjects
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.pk.solving.parameters import as_values
-from pymc_saem.scalar.graph import Graph, Node, ancestors
-from pymc_saem.scalar.recurrence import transplant
-from pymc_saem.scalar.tangent import forward
 
 
 @dataclass(frozen=True)

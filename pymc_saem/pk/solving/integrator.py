@@ -8,13 +8,13 @@ from functools import partial, reduce
 
 import numpy as np
 
+from pymc_saem.compiler.graph import Graph, Node
+from pymc_saem.compiler.recurrence import Repeat, Statement, assign, leaf
 from pymc_saem.pk.solving.dosing import Parameters, Stretch
 from pymc_saem.pk.solving.functions import Function
 from pymc_saem.pk.solving.linear import convolved
 from pymc_saem.pk.solving.steppers import Vector, explicit_step, stiff_step
 from pymc_saem.pk.solving.tolerances import Tolerances
-from pymc_saem.scalar.graph import Graph, Node
-from pymc_saem.scalar.recurrence import Repeat, Statement, assign, leaf
 
 MAX_CYCLES = 5000  # to a steady state
 _STABLE = 3.0  # the longest explicit step, times the fastest rate

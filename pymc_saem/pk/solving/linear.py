@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from pymc_saem.compiler.graph import Graph, Node
+from pymc_saem.compiler.recurrence import Statement, assign
 from pymc_saem.pk.solving.dosing import Parameters, Stretch
-from pymc_saem.scalar.graph import Graph, Node
-from pymc_saem.scalar.recurrence import Statement, assign
 
 Matrix = list[list[Node]]
 

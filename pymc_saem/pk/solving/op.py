@@ -10,7 +10,7 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 
-from pymc_saem.backends.series import Series
+from pymc_saem.compiler.series import Series
 from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.tracer import Tracer, rule
 from pymc_saem.pk.solving.parameters import Values

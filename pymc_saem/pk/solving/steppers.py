@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from pymc_saem.scalar.graph import Node
+from pymc_saem.compiler.graph import Node
 
 Vector = list[Node]
 Slope = Callable[[Node, Vector], Vector]  # from the time since the start of the step, and the states

@@ -1,1 +1,0 @@
-"""Ways to evaluate a `Problem` for all subjects at once."""

@@ -1,0 +1,1 @@
+"""`fit`: its starts, its checkpoints and its interruption."""

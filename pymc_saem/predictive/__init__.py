@@ -1,0 +1,1 @@
+"""A fitted model run forwards: predictions and simulations."""

@@ -1,0 +1,145 @@
+"""Draws of one variable given its parents."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorType
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_saem.model.densities import family
+from pymc_saem.predictive.expressions import Expressions, Inputs, each
+
+_COMPILED_IN_USE = threading.Lock()  # a compiled function keeps its state in itself
+
+
+class Sampler(Protocol):
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray: ...
+
+
+def sampler(inputs: Inputs, rv: Variable) -> Sampler:
+    node = rv.owner
+    if family(rv) == "PartialObservedRV":
+        return Part(inputs, rv)
+    if family(rv) == "CensoredRV":
+        return Censored(inputs, rv)
+    if isinstance(node.op, RandomVariable) and not _random_part(node.op.dist_params(node), inputs):
+        return Categorical(inputs, rv) if family(rv) == "CategoricalRV" else Plain(inputs, rv)
+    return Compiled(inputs, rv)
+
+
+class Plain:
+    """A law with a NumPy generator of its own."""
+
+    def __init__(self, inputs: Inputs, rv: Variable) -> None:
+        self._op, self._dtype = rv.owner.op, rv.dtype
+        parameters = self._op.dist_params(rv.owner)
+        self._parameters = Expressions(inputs, parameters)
+        shapes = [inputs.tracer(x).shape for x in parameters]
+        batch = np.broadcast_shapes(*(s[: len(s) - k] for s, k in zip(shapes, self._op.ndims_params, strict=True)))
+        size = inputs.tracer(self._op.size_param(rv.owner))
+        self._size = batch if size is None else tuple(map(int, size))
+        if len(batch) == len(self._size):
+            # After pm.set_data, the size may still be that of the old observations.
+            self._size = tuple(old if new == 1 else new for old, new in zip(self._size, batch, strict=True))
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        parameters = self._parameters(values)
+        # One replicate at a time, as PyMC calls it: a user's function need not know of a further axis.
+        return np.array([self._op.rng_fn(rng, *each(parameters, k), self._size) for k in range(n)], self._dtype)
+
+
+class Categorical(Plain):
+    """PyTensor's own generator loops over the rows in Python."""
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        [p] = self._parameters(values)
+        below = aligned(p, len(self._size) + 1).cumsum(-1)
+        return np.asarray((rng.random((n, *self._size, 1)) * below[..., -1:] >= below[..., :-1]).sum(-1), self._dtype)
+
+
+class Censored:
+    def __init__(self, inputs: Inputs, rv: Variable) -> None:
+        base, *limits = rv.owner.inputs
+        self._latent, self._limits = sampler(inputs, base), Expressions(inputs, limits)
+        self._dtype, self._ndim = rv.dtype, rv.ndim
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        lower, upper = (aligned(x, self._ndim) for x in self._limits(values))
+        return np.asarray(np.clip(self._latent(values, n, rng), lower, upper), self._dtype)
+
+
+class Part:
+    """The observed or the missing elements of a law that PyMC cannot split."""
+
+    def __init__(self, inputs: Inputs, rv: Variable) -> None:
+        whole, missing = rv.owner.inputs[:2]
+        self._whole = sampler(inputs, whole)
+        self._mask = inputs.tracer(missing) == bool(rv.index)
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(self._whole(values, n, rng)[:, self._mask])
+
+
+class Compiled:
+    """PyMC's own forward sampling, of the random part of the graph alone, and with no machine code to wait for."""
+
+    def __init__(self, inputs: Inputs, rv: Variable) -> None:
+        random = _random_part(rv.owner.inputs, inputs) | {rv}
+        edge = list(dict.fromkeys(_edge(rv, random)))
+        parameters = [x for x in edge if isinstance(x.type, TensorType)]
+        # The model's own generators are left as they were.
+        fresh = {x: x.type() if x in parameters else pytensor.shared(np.random.default_rng(0)) for x in edge}
+        self._parameters = Expressions(inputs, parameters)
+        self._function = pm.compile(
+            [fresh[x] for x in parameters], clone_replace(rv, fresh), mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+
+    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+        parameters = self._parameters(values)
+        with _COMPILED_IN_USE:
+            for generator in self._function.get_shared():
+                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            return np.array([np.array(self._function(*each(parameters, k))) for k in range(n)])
+
+
+def aligned(x: np.ndarray, ndim: int) -> np.ndarray:
+    """Insert axes after the replicates', so that x broadcasts against replicates of a tensor with ``ndim`` axes."""
+    return x.reshape(len(x), *[1] * (ndim + 1 - x.ndim), *x.shape[1:])
+
+
+def _random_part(variables: Any, inputs: Inputs) -> set[Variable]:
+    """Those of the variables and their ancestors that depend on a draw other than a model variable's."""
+    verdict: dict[Variable, bool] = {}
+    pending = list(variables)
+    while pending:
+        x = pending.pop()
+        if x in verdict:
+            continue
+        if x.owner is None or x in inputs.variables:
+            verdict[x] = isinstance(x.type, RandomType)
+        elif missing := [parent for parent in x.owner.inputs if parent not in verdict]:
+            pending += [x, *missing]
+        else:
+            verdict[x] = any(verdict[parent] for parent in x.owner.inputs)
+    return {x for x, random in verdict.items() if random}
+
+
+def _edge(rv: Variable, random: set[Variable]) -> Iterator[Variable]:
+    """The tensors and generators that enter the random part from outside, in an order that the graph alone sets."""
+    pending, seen = [rv], set()
+    while pending:
+        x = pending.pop()
+        if x in seen or isinstance(x, Constant):
+            continue
+        seen.add(x)
+        if x.owner is None or (x not in random and isinstance(x.type, TensorType)):
+            yield x
+        else:
+            pending += x.owner.inputs

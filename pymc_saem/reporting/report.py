@@ -1,0 +1,182 @@
+"""A fit as one HTML file, to show a colleague."""
+
+import platform
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+from matplotlib.figure import Figure
+
+from pymc_saem._util.checks import whole_number
+from pymc_saem._util.files import FilePath, replacing
+from pymc_saem.diagnostics.approximating import approximate, require_same_data
+from pymc_saem.diagnostics.binning import strata
+from pymc_saem.diagnostics.columns import Rows, column, x_axis
+from pymc_saem.diagnostics.fitted import Fitted, generator, seed_of
+from pymc_saem.diagnostics.outcomes import Outcome
+from pymc_saem.diagnostics.residual_table import residual_table
+from pymc_saem.model.compat import Result
+from pymc_saem.plots import check, effects, goodness, style, subjects
+from pymc_saem.plots.traces import convergence
+from pymc_saem.reporting import page
+from pymc_saem.results.reopening import recorded
+from pymc_saem.results.summarising import summary
+
+_LIBRARIES = ("pymc_saem", "pymc", "pytensor", "arviz", "numpy", "scipy", "matplotlib")
+
+
+def report(
+    idata: Result,
+    path: FilePath,
+    model: Any = None,
+    *,
+    title: str = "Model fit",
+    x: Any = None,
+    by: Any = None,
+    covariates: Any = None,
+    figures: Mapping[str, Figure] | None = None,
+    n: int = 500,
+    random_seed: Any = None,
+) -> Path:
+    """Write the tables, warnings, plots, versions and seed of a fit to one self-contained HTML file.
+
+    A part that does not apply to the model is replaced by a line that says why.
+
+    Parameters
+    ----------
+    idata
+        The result of `fit`.
+    path
+        The file, which is replaced only once the new one is complete.
+    model
+        The fitted model, by default the one in context. With none, the report has what the result alone can give.
+    title
+        The page's heading.
+    x, by
+        As in `plots.vpc`. With several observed variables, each may be a dict by their names.
+    covariates
+        As in `plots.covariates`.
+    figures
+        Further Matplotlib figures, by caption.
+    n
+        The number of simulated data sets in the predictive check.
+    random_seed
+        As in `fit`. By default the fit's own.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, pymc as pm, pymc_saem
+    >>> y = np.array([[4.1, 3.9], [6.2, 5.8], [4.8, 5.2]])
+    >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+    ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=3)
+    ...     _ = pm.Normal("y", level[:, None], pm.HalfFlat("sigma"), observed=y)
+    ...     pymc_saem.report(pymc_saem.fit(progressbar=False), f"{folder}/fit.html").name
+    'fit.html'
+    """
+    estimates, n = summary(idata), whole_number("n", n, 20)
+    if not all(isinstance(figure, Figure) for figure in (figures or {}).values()):
+        raise TypeError("figures must be a dict from captions to Matplotlib figures.")
+    seed = seed_of(idata, random_seed)
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    with replacing(path) as draft, style.detached():
+        caption = "Each parameter should level off before the end."
+        sections = {
+            "Estimates": [f'<div class="scroll">{estimates._repr_html_()}</div>'],  # type: ignore[operator]
+            "Convergence": [_attempt(caption, partial(convergence, idata))],
+        }
+        if model is None:
+            sections["Diagnostics"] = [page.paragraph("Residuals and predictive checks need the model: pass model=.")]
+        else:
+            sections |= _diagnostics(Fitted(idata, model), x, by, covariates, n, seed)
+        sections["Further figures"] = [page.picture(figure, str(name)) for name, figure in (figures or {}).items()]
+        sections["Settings and versions"] = [page.pairs(_provenance(idata, seed))]
+        opening = page.paragraph(estimates.attrs["status"], alert=not estimates.attrs["converged"])
+        draft.write_text(page.page(str(title), opening, sections), encoding="utf-8")
+    return Path(path).expanduser()
+
+
+def _attempt(caption: str, draw: Callable[[], Figure]) -> str:
+    try:
+        return page.picture(draw(), caption)
+    except ValueError as reason:
+        return page.paragraph(f"Not shown: {caption.split('. ')[0].rstrip('.')}. {reason}")
+
+
+def _diagnostics(fitted: Fitted, x: Any, by: Any, covariates: Any, n: int, seed: int) -> dict[str, list[str]]:
+    require_same_data(fitted)
+    # The user's own arguments are tried first: a fault in them is an error, and not a part that does not apply.
+    outcomes = fitted.outcomes if fitted.data else []
+    groups = {o.name: by.get(o.name) if isinstance(by, Mapping) else by for o in outcomes}
+    for outcome in outcomes:
+        x_axis(fitted, rows := Rows.of(fitted, outcome), x, outcome.rv)
+        if groups[outcome.name] is not None:
+            strata(column(fitted, rows, groups[outcome.name], "by"), len(outcome.y))
+    columns = effects.covariate_columns(fitted, covariates)
+
+    sections: dict[str, list[str]] = {}
+    table = cache(partial(residual_table, fitted, None, seed))
+
+    def residuals(outcome: Outcome) -> Figure:
+        return goodness.draw_residuals(fitted, outcome, table(), x)
+
+    def predictive_check(outcome: Outcome) -> Figure:
+        sample = check.model_sample(fitted, outcome.name, x, n, generator(fitted.idata, seed))
+        return check.draw_check(check.compare(fitted, sample, groups[outcome.name]))
+
+    drawings: dict[str, Callable[[Outcome], Figure]] = {
+        "Individual fits.": partial(subjects.draw_fits, fitted, x=x),
+        "Observations against predictions.": partial(goodness.draw_predicted, fitted),
+        "Residuals. Under the model NPDE are standard normal, with no trend.": residuals,
+        f"Visual predictive check, from {n:,} simulated data sets. "
+        "Under the model about one point in ten is outside its band.": predictive_check,
+    }
+    for outcome in outcomes:
+        sections[f"Fit of {outcome.name}"] = [_attempt(text, partial(draw, outcome)) for text, draw in drawings.items()]
+    if not outcomes:
+        reason = "A Potential cannot be simulated. Give plots.vpc or plots.survival a simulator, and pass figures=."
+        sections["Goodness of fit"] = [page.paragraph(reason)]
+    caption = "Random effects. Under the model their draws are standard normal."
+    sections["Random effects"] = [_attempt(caption, partial(effects.draw_effects, fitted))]
+    if columns:
+        caption = "Random effects against covariates. A trend shows an effect that the model lacks."
+        sections["Random effects"].append(_attempt(caption, partial(effects.draw_covariates, fitted, columns)))
+    return sections | {"For comparison with other tools": _approximations(fitted)}
+
+
+def _approximations(fitted: Fitted) -> list[str]:
+    try:
+        found = approximate(fitted)
+    except ValueError as reason:
+        return [page.paragraph(f"Not shown. {reason}")]
+    return [
+        page.paragraph("The objective function value (OFV) in NONMEM's convention, at this estimate."),
+        page.table(found.objective.dropna(), "{:.2f}"),
+        page.paragraph("Standard errors: from the observed information, by linearisation, and by the sandwich."),
+        page.table(found.std_errors.dropna(subset="observed").dropna(axis=1, how="all")),
+        *map(page.paragraph, found.notes),
+    ]
+
+
+def _provenance(idata: Result, seed: int) -> dict[str, object]:
+    record, made = recorded(idata), idata["fit"].attrs
+    versions = [f"{name} {import_module(name).__version__}" for name in _LIBRARIES]
+    settings = {name: _plain(value) for name, value in record.items() if name != "population"}
+    return {name: text for name, text in settings.items() if text} | {
+        "fitted with": f"pymc_saem {made['inference_library_version']}, pymc {made['pymc_version']}, {made['backend']}",
+        "report's random_seed": seed,
+        "reported with": ", ".join([*versions, f"Python {platform.python_version()}"]),
+    }
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {x}" for name, x in value.items() if x is not None)
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

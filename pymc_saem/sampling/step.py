@@ -1,0 +1,139 @@
+"""nlme-IMH as a PyMC step method."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_saem._util.checks import one_of
+from pymc_saem.core.working import working_on
+from pymc_saem.sampling.choosing import step_variables
+from pymc_saem.sampling.full_conditional import FullConditional, Point
+from pymc_saem.sampling.proposals import is_linearised
+from pymc_saem.sampling.sampler import KERNELS, Memory, Sampler
+
+
+@dataclass_state
+class NlmeIMHState(StepMethodState):
+    tune: bool
+    tuned: dict[str, Any] | None
+
+
+class NlmeIMH(BlockedStep):
+    """Sample the random effects of all subjects at once, accepting or rejecting each subject on its own.
+
+    Each subject's proposal is a Gaussian at the mode of its law given the data and all the other variables
+    (Karimi, Lavielle and Moulines), with heavier tails unless that law is itself Gaussian. `pymc.sample` gives the
+    other variables to its usual steps.
+
+    Parameters
+    ----------
+    vars
+        The random effects, or some of them, as variables or names. By default they are found from the graph.
+    proposal
+        The Gaussian's covariance: ``"linearised"``, ``"laplace"``, or ``"auto"`` for the first with Gaussian
+        observations.
+    kernel
+        ``"imh"``, or for comparison ``"reference"`` (SAEM's usual prior draw and random walks), ``"mala"`` or
+        ``"advi"`` (an independence sampler with a variational proposal).
+    backend
+        As in `pymc_saem.fit`.
+    model, rng, initial_point, compile_kwargs, blocked
+        As in PyMC's own steps. PyTensor compiles nothing here, so ``compile_kwargs`` has no effect.
+
+    Notes
+    -----
+    The sampler statistic ``accept`` is the share of an iteration's moves that were accepted, over all subjects.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_saem
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 5, 1, shape=3)
+    ...     _ = pm.Normal("y", level, 0.5, observed=[4.0, 6.0, 5.0])
+    ...     step = pymc_saem.NlmeIMH([level])
+    ...     idata = pm.sample(100, tune=10, chains=1, step=step, quiet=True, compute_convergence_checks=False)
+    >>> float(idata["sample_stats"]["accept"].mean())
+    1.0
+    """
+
+    name = "nlme_imh"
+    default_blocked = True
+    stats_dtypes_shapes: dict[str, Any] = {"accept": (np.float64, [])}  # noqa: RUF012 - PyMC's attribute
+    _state_class = NlmeIMHState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        proposal: str = "auto",
+        *,
+        kernel: str = "imh",
+        backend: str = "auto",
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._model = model = pm.modelcontext(model)
+        self._moved = step_variables(model, vars)
+        self._proposal, self._kernel, self._backend = proposal, one_of("kernel", kernel, KERNELS), backend
+        self.vars = [model.rvs_to_values[rv] for rv in self._moved]
+        self.rng, self.tune = get_random_generator(rng), True
+        self._read(model.initial_point(random_seed=0) if initial_point is None else initial_point)
+
+    def _read(self, point: Point) -> None:
+        self._conditional = FullConditional(self._model, self._moved, point, self._backend)
+        problem = self._conditional.problem
+        self._sampler = Sampler(problem, self._kernel, is_linearised(self._proposal, problem))
+        self._memory: Memory | None = None
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, float]]]:
+        """Move the random effects once, given the rest of the point."""
+        if self._conditional.is_stale(thorough=self._memory is None):
+            self._read(point)
+        theta, phi = self._conditional.theta(point), self._conditional.phi(point, self.rng)
+        with working_on(self._sampler.problem):
+            memory = self._memory or self._sampler.start(theta)
+            phi, accepted, self._memory = self._sampler.move(self.rng, memory, theta, phi, self.tune)
+        return {**point, **self._conditional.values(phi)}, [{"accept": float(accepted.mean())}]
+
+    @property
+    def tuned(self) -> dict[str, Any] | None:
+        """What tuning has learnt, as plain arrays for ``sampling_state``."""
+        return None if self._memory is None else asdict(self._memory)
+
+    @tuned.setter
+    def tuned(self, parts: dict[str, Any] | None) -> None:
+        self._memory = None if parts is None else Memory.from_dict(parts)
+
+    def reset_tuning(self) -> None:
+        self._memory = None
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a chain, on PyMC 6."""
+        self.rng, self.tune, self._memory = get_random_generator(rng, copy=False), tune > 0, None
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain, on PyMC 5, which calls ``stop_tuning`` in time even when there is no tuning."""
+        self.setup_chain(rng, 1, 0)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Any:
+        return Competence.COMPATIBLE if var.ndim and var.dtype.startswith("float") else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        column = TextColumn("{task.fields[accept]:0.2f}", table_column=Column("Accepted", ratio=1))
+        return [column], {"accept": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda stats: {"accept": stats["accept"]},)
