@@ -6,79 +6,88 @@ held, with the same random numbers, and the fit goes on to the same answer.
 
 import copy
 import operator
-import pickle
 import uuid
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import cloudpickle
-
+from pymc_saem.core.executors import Cluster
 from pymc_saem.core.problem import Density
-from pymc_saem.core.shards import Shard, Shards, apply
+from pymc_saem.core.shards import HasSubjects, Shards, apply
+from pymc_saem.core.working import one_blas_thread
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 T = TypeVar("T")
+S = TypeVar("S", bound=HasSubjects, covariant=True)
+Next = TypeVar("Next", bound=HasSubjects)
 
 
-def require_client(client: Any) -> None:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("client= needs Dask: pip install 'pymc-saem[dask]'.") from None
-    if not isinstance(client, Client):
-        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    if client.asynchronous or client.status != "running":
-        raise ValueError("The Dask client must be open, and not asynchronous. Make a new one with Client(cluster).")
+class ClusterShards(Shards[S]):
+    """Runs a function on every shard, where the shard is. The data go out once, and only results come back.
 
+    In place of each state it holds a future of a pair: the state without its density, and the last step's result.
+    """
 
-def send(client: Any, value: Any) -> Any:
-    """A future of the value. Unlike scattered data it is kept by the scheduler, so it outlives every worker."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(pickle.loads, cloudpickle.dumps(value), key=f"pymc_saem-data-{uuid.uuid4().hex}")
+    _states: "list[Future]"
 
-
-class ClusterShards(Shards):
-    """Runs a function on every shard, where the shard is. The data go out once, and only results come back."""
-
-    def __init__(self, shards: list[Shard], client: Any, density: Any = None) -> None:
-        require_client(client)
+    def __init__(self, states: Sequence[S], cluster: Cluster, density: "Future | None" = None) -> None:
         super().__init__([])
-        self._client = client
-        self._density = send(client, shards[0].problem.density) if density is None else density
-        self._states: list[Any] = [send(client, (_with_density(shard, None), None)) for shard in shards]
+        self._cluster = cluster
+        self._density = cluster.send(states[0].problem.density) if density is None else density
+        self._states = [cluster.send((_with_density(state, None), None)) for state in states]
 
-    def beside(self, shards: list[Shard]) -> Shards:
-        return ClusterShards(shards, self._client, self._density)
+    def beside(self, states: Sequence[Next]) -> Shards[Next]:
+        return ClusterShards(states, self._cluster, self._density)
 
-    def map(self, work: Callable[..., T], *args: Any) -> list[T]:
-        client, name = self._client, f"pymc_saem-{uuid.uuid4().hex}"
+    def map(self, work: Callable[..., T], *args: object) -> list[T]:
+        # The worker's copy of each state is kept, so that work which does touch it behaves as it does in threads.
+        self._states, results = self._submit(partial(_keeping_state, work), args)
+        return results
+
+    def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple[Shards[Next], list[T]]:
+        states, results = self._submit(work, args)
+        return self._holding(states), results
+
+    def _submit(self, work: Callable[..., tuple[Next, T]], args: tuple[object, ...]) -> "tuple[list[Future], list[T]]":
+        client = self._cluster.client
+        name = f"pymc_saem-{uuid.uuid4().hex}"
         step = partial(_step, work, args)  # Dask would search bare arguments for tasks
-        threads = [worker for worker, count in sorted(client.nthreads().items()) for _ in range(count)]
+        threads = self._cluster.threads()
         states = []
         for k, state in enumerate(self._states):
             # Left to itself, Dask would keep all shards on the worker that first held the data.
-            home = threads[k * len(threads) // len(self._states)] if threads else None
-            place = {"workers": [home], "allow_other_workers": True} if home else {}
+            place = {}
+            if threads:
+                place = {"workers": [threads[k * len(threads) // len(self._states)]], "allow_other_workers": True}
             states.append(client.submit(step, self._density, state, key=(name, k), **place))
-        values = client.gather(client.map(operator.itemgetter(1), states, key=f"{name}-result"))
-        self._states = states
-        return list(values)
+        results = client.map(operator.itemgetter(1), states, key=f"{name}-result")
+        return states, list(client.gather(results))
 
     def close(self) -> None:
-        self._states, self._density = [], None  # Dask frees what no future refers to
+        # Dask frees what no future refers to.
+        self._states = []
+        self._density = None
 
 
-def _with_density(shard: Shard, density: Any) -> Shard:
-    """A copy that can be worked on, since work replaces a shard's attributes and only advances its Generator."""
-    shard = copy.copy(shard)
-    shard.problem, shard.rng = replace(shard.problem, density=density), copy.deepcopy(shard.rng)
-    return shard
+def _with_density(state: Next, density: Density | None) -> Next:
+    """A copy with a Generator of its own, so that a step can be repeated from the same state."""
+    state = copy.copy(state)
+    problem = replace(state.problem, density=density)  # type: ignore[arg-type]
+    object.__setattr__(state, "problem", problem)
+    object.__setattr__(state, "rng", copy.deepcopy(state.rng))
+    return state
 
 
-def _step(work: Callable[..., T], args: tuple[Any, ...], density: Density, state: tuple[Shard, Any]) -> tuple[Shard, T]:
-    shard = _with_density(state[0], density)
-    result = apply(work, shard, *args)
-    return _with_density(shard, None), result  # without the data, a shard is cheap to move to another worker
+def _keeping_state(work: Callable[..., T], state: Next, *args: object) -> tuple[Next, T]:
+    return state, work(state, *args)
+
+
+def _step(
+    work: Callable[..., tuple[Next, T]], args: tuple[object, ...], density: Density, held: tuple[HasSubjects, object]
+) -> tuple[Next, T]:
+    with one_blas_thread:
+        state, result = apply(work, args, _with_density(held[0], density))
+    return _with_density(state, None), result  # without the data, a state is cheap to move to another worker

@@ -4,25 +4,26 @@ The groups and their random streams depend on the problem and the seed alone, an
 answer is therefore the same however many cores share the work.
 """
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from pymc_saem.core.executors import Executor, Threads
+from pymc_saem.core.executors import available_cores as available_cores
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem
-from pymc_saem.core.working import working_on
+from pymc_saem.core.working import one_blas_thread, working_on
 from pymc_saem.integrate.transport import Transport
 from pymc_saem.mcmc.metropolis import State
 
 T = TypeVar("T")
 _LARGEST = 5000  # subjects in a shard
+_WORTH_FINDING_BLAS = 200  # subjects; with fewer, finding the library takes longer than its threads waste
 
 
 @dataclass
@@ -65,51 +66,67 @@ def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
     ]
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class HasSubjects(Protocol):
+    """The state of a shard: a frozen dataclass with at least these fields."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def rng(self) -> np.random.Generator: ...
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+S = TypeVar("S", bound=HasSubjects, covariant=True)
+Next = TypeVar("Next", bound=HasSubjects)
 
 
-def apply(work: Callable[..., T], shard: Shard, *args: Any) -> T:
-    with working_on(shard.problem):
-        return work(shard, *args)
+def apply(work: Callable[..., T], args: tuple[object, ...], state: HasSubjects) -> T:
+    with working_on(state.problem):
+        return work(state, *args)
 
 
-class Shards:
-    """Runs a function on every shard, in threads."""
+class Shards(Generic[S]):
+    """Runs ``work(state, *args)`` on the state of every shard, in threads. ``cores=None`` stands for all of them."""
 
-    def __init__(self, shards: list[Shard], cores: int = 1) -> None:
-        self._shards, self._cores = shards, cores
-        self._threads = ThreadPoolExecutor(cores) if min(cores, len(shards)) > 1 else None
+    def __init__(self, states: Sequence[S], cores: int | None = 1) -> None:
+        self._states = list(states)
+        self._cores = cores
+        self._executor = Threads(cores) if len(states) > 1 else Executor()
 
-    def beside(self, shards: list[Shard]) -> "Shards":
-        """Other shards of the same density, whose work is shared out in the same way."""
-        return Shards(shards, self._cores)
+    def beside(self, states: Sequence[Next]) -> "Shards[Next]":
+        """Other shards of the same density, whose work is shared out in the same way. They are closed separately."""
+        return Shards(states, self._cores)
 
-    def map(self, work: Callable[..., T], *args: Any) -> list[T]:
-        # BLAS's own threads gain nothing on these products, and they spin on the cores that ours need.
-        small = len(self._shards) == 1 and self._shards[0].problem.n_subjects < 200  # not worth finding BLAS for
-        with nullcontext() if small else _blas().limit(limits=1):
-            if self._threads is None:
-                return [apply(work, shard, *args) for shard in self._shards]
-            return list(self._threads.map(lambda shard: apply(work, shard, *args), self._shards))
+    def map(self, work: Callable[..., T], *args: object) -> list[T]:
+        """The result for each shard, of work that only reads its state."""
+        small = len(self._states) == 1 and self._states[0].problem.n_subjects < _WORTH_FINDING_BLAS
+        with nullcontext() if small else one_blas_thread:
+            return list(self._executor.map(partial(apply, work, args), self._states))
 
-    def each(self, work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Work that needs all subjects at once, in this process. Making an item may itself call `map`."""
-        return (map if self._threads is None else self._threads.map)(work, items)
+    def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple["Shards[Next]", list[T]]:
+        """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``.
 
-    def total(self, work: Callable[..., tuple[Any, ...]], *args: Any) -> list[Any]:
+        The new shards take the place of these, and share their threads: closing either closes both.
+        """
+        pairs = self.map(work, *args)
+        return self._holding([state for state, _ in pairs]), [result for _, result in pairs]
+
+    def _holding(self, states: list[Any]) -> "Shards[Any]":
+        successor = copy.copy(self)
+        successor._states = states
+        return successor
+
+    def total(self, work: Callable[..., tuple[Any, ...]], *args: object) -> list[Any]:
         """The sum over shards of each of the function's results."""
         return [sum(parts[1:], parts[0]) for parts in zip(*self.map(work, *args), strict=True)]
 
-    def joined(self, work: Callable[..., tuple[np.ndarray, ...]], *args: Any) -> list[np.ndarray]:
+    def joined(self, work: Callable[..., tuple[np.ndarray, ...]], *args: object) -> list[np.ndarray]:
         """Each of the function's results, for all subjects."""
         return [np.concatenate(parts) for parts in zip(*self.map(work, *args), strict=True)]
 
+    def each(self, work: Callable[[Any], T], items: Iterable[object]) -> Iterator[T]:
+        """Work that needs all subjects at once, in this process. Making an item may itself call `map`."""
+        return self._executor.map(work, items)
+
     def close(self) -> None:
-        if self._threads is not None:
-            self._threads.shutdown(cancel_futures=True)
+        self._executor.close()

@@ -1,10 +1,12 @@
 """The conditions under which array work on a problem runs."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from pymc_saem.compiler.native.jit import MAY_COMPILE
 from pymc_saem.core.problem import Problem
@@ -30,3 +32,37 @@ def _keep_freed_memory() -> None:
     32 MiB: see M_MMAP_THRESHOLD in mallopt(3). This block is never touched, and other allocators ignore it.
     """
     np.empty(31 * 2**20, np.uint8)
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any thread is inside this context.
+
+    BLAS rounds differently on several threads. They gain nothing on our small products, and spin on the cores that our
+    own threads need. The setting belongs to the whole process, so the first to enter makes it and the last to leave
+    undoes it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._undo = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._inside == 0:
+                self._undo.enter_context(_blas().limit(limits=1))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside == 0:
+                self._undo.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -10,7 +10,9 @@ from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.progress import Progress
 from pymc_saem._util.seeds import entropy
-from pymc_saem.core.shards import Shard, Shards, available_cores
+from pymc_saem.core.cluster import ClusterShards
+from pymc_saem.core.executors import Cluster, in_threads
+from pymc_saem.core.shards import Shard, Shards
 from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
 from pymc_saem.fitting.building import Builder
@@ -158,13 +160,10 @@ def fit(
 
 def _sharing(cores: int | None, client: Any) -> Callable[[list[Shard]], Shards]:
     """Where the subjects' work is done: in threads, or on a cluster."""
-    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
-    if client is None:
-        return partial(Shards, cores=cores)
-    from pymc_saem.core.cluster import ClusterShards, require_client
-
-    require_client(client)
-    return partial(ClusterShards, client=client)
+    executor = in_threads(cores, client)
+    if isinstance(executor, Cluster):
+        return partial(ClusterShards, cluster=executor)
+    return partial(Shards, cores=cores)
 
 
 def _check(reading: Reading, settings: Settings, total_draws: int) -> None:

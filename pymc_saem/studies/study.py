@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.seeds import entropy
-from pymc_saem.core.workers import Job, Workers
+from pymc_saem.core.executors import in_processes
+from pymc_saem.core.workers import Job
 from pymc_saem.errors import ConvergenceWarning
 from pymc_saem.results.status import listed
 from pymc_saem.studies.bars import Bars
@@ -51,7 +52,9 @@ class Study:
             except (KeyError, TypeError):
                 raise self._journal.refusal("its first line is damaged") from None
         self.fitter: Fitter = bases[0].fitter(precision)
-        self._workers, self._progress = Workers(self.fitter, cores, client), Bars(progressbar)
+        self._executor = in_processes(cores, client)
+        self._shared = self._executor.share(self.fitter)
+        self._progress = Bars(progressbar)
         if checkpoint is not None:
             fits = [_outline(base) | {"theta": base.theta, "signature": base.signature()} for base in bases]
             self._journal.begin({"study": name, "random_seed": self.seed, "options": options, "fits": fits})
@@ -98,8 +101,9 @@ class Study:
         self._progress.expect(title, keys)
         for key in position.keys() & records.keys():
             self._progress.finish(title, key, _has_failed(records[key]))
+        jobs = ((key, job(position[key])) for key in missing)
         try:
-            with closing(self._workers.run((key, job(position[key])) for key in missing)) as results:
+            with closing(self._executor.as_finished(jobs, self._shared)) as results:
                 for key, result in results:
                     self._journal.add(key, digest(position[key], result))
                     self._progress.finish(title, key, _has_failed(records[key]))
@@ -114,6 +118,7 @@ class Study:
 
     def __exit__(self, *_: object) -> None:
         self._progress.stop()
+        self._executor.close()
 
 
 def _outline(base: Base) -> Record:

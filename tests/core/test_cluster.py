@@ -2,6 +2,9 @@ import copy
 import os
 import pickle
 import signal
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,9 @@ import pytest
 
 import pymc_saem
 from pymc_saem.core import cluster
+from pymc_saem.core.executors import Cluster, in_threads
 from pymc_saem.core.shards import Shards
+from pymc_saem.model.reading import Reading
 from pymc_saem.studies.journal import Journal
 
 distributed = pytest.importorskip("distributed")
@@ -50,7 +55,7 @@ def large():
     """With its local fit, and the number of steps that took."""
     model, steps, run = decay(64, 300), [], Shards.map
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Shards, "map", lambda self, *args: steps.append(len(self._shards)) or run(self, *args))
+        patch.setattr(Shards, "map", lambda self, *args: steps.append(len(self._states)) or run(self, *args))
         idata = pymc_saem.fit(model, draws=2, **QUIET)
     assert min(steps) > 1
     return model, idata, len(steps)
@@ -86,7 +91,7 @@ def kill_a_worker(client):
 
 def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, large, monkeypatch):
     model, local, _ = large
-    sent, places, send, run = [], set(), cluster.send, cluster.ClusterShards.map
+    sent, places, send, run = [], set(), Cluster.send, cluster.ClusterShards.map
 
     def spy(self, work, *args):
         results = run(self, work, *args)
@@ -94,7 +99,7 @@ def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, large, monke
         places.update(worker for workers in client.who_has(self._states).values() for worker in workers)
         return results
 
-    monkeypatch.setattr(cluster, "send", lambda to, value: sent.append(len(pickle.dumps(value))) or send(to, value))
+    monkeypatch.setattr(Cluster, "send", lambda to, value: sent.append(len(pickle.dumps(value))) or send(to, value))
     monkeypatch.setattr(cluster.ClusterShards, "map", spy)
     assert_same(pymc_saem.fit(model, draws=2, client=client, **QUIET), local)
     assert sorted(sent)[-1] > 64 * 300 * 8 and sorted(sent)[-2] < 10_000
@@ -157,11 +162,40 @@ def test_no_step_changes_the_shard_that_it_was_given(small, monkeypatch, argumen
         return [contents(part) for part in (value if isinstance(value, tuple) else fields)]
 
     def checked(self, work, *args):
-        before, old = contents(tuple(self._shards)), tuple(self._shards)
-        steps = [cluster._step(work, args, shard.problem.density, (shard, None)) for shard in old]
+        before, old = contents(tuple(self._states)), tuple(self._states)
+        keeping = partial(cluster._keeping_state, work)
+        steps = [cluster._step(keeping, args, shard.problem.density, (shard, None)) for shard in old]
         assert contents(old) == before, work.__name__
-        self._shards = [cluster._with_density(shard, old[0].problem.density) for shard, _ in steps]
+        self._states = [cluster._with_density(shard, old[0].problem.density) for shard, _ in steps]
         return [result for _, result in steps]
 
     monkeypatch.setattr(Shards, "map", checked)
     assert pymc_saem.fit(small[1], initvals=small[0], draws=2, **arguments, **QUIET)["fit"]["converged"]
+
+
+def test_map_keeps_the_order_and_sends_large_work_without_a_warning(client):
+    table = np.arange(2_000_000.0)
+    with warnings.catch_warnings(action="error", category=UserWarning), in_threads(None, client) as executor:
+        assert list(executor.map(lambda a, b: table[a] * b, range(5), range(5))) == [0, 1, 4, 9, 16]
+
+
+def test_frozen_states_advance_alike_in_threads_and_on_a_cluster(client, small):
+    @dataclass(frozen=True)
+    class Walk:
+        problem: object
+        rng: np.random.Generator
+        position: float = 0.0
+
+    def step(state, size):
+        move = size * state.rng.random()
+        return replace(state, position=state.position + move), move
+
+    problem = Reading(small[1]).problem
+    moves = np.array([2 * np.random.default_rng(seed).random(3) for seed in range(2)])
+    for place in (partial(Shards, cores=2), partial(cluster.ClusterShards, cluster=Cluster(client))):
+        shards = place([Walk(problem, np.random.default_rng(seed)) for seed in range(2)])
+        for expected in moves.T:
+            shards, results = shards.advance(step, 2)
+            assert results == list(expected)
+        assert shards.map(lambda state: state.position) == pytest.approx(moves.sum(1))
+        shards.close()
