@@ -13,8 +13,8 @@ Result = Any  # what pm.sample returns: arviz.InferenceData on PyMC 5, xarray.Da
 
 def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
     if not PYMC_5:
-        tree = xr.DataTree()
-        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}  # from_dict would copy each twice
+        tree = xr.DataTree()  # from_dict would copy each group twice
+        tree.children = {name: xr.DataTree(without_slashes(group)) for name, group in groups.items()}
         return tree
     import warnings
 
@@ -23,6 +23,17 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData scheme")
         return arviz.InferenceData(**groups)
+
+
+def without_slashes(group: xr.Dataset) -> xr.Dataset:
+    """A DataTree and netCDF read a slash as a path, so the dim ``site/patient`` becomes ``site_patient``."""
+    for name in dict.fromkeys([*group.dims, *group.variables]):
+        if isinstance(name, str) and "/" in name:
+            new = name.replace("/", "_")
+            while new in group.dims or new in group.variables:
+                new += "_"
+            group = group.rename({name: new})
+    return group
 
 
 def result_groups(idata: Result) -> dict[str, xr.Dataset]:

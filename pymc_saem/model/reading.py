@@ -16,6 +16,7 @@ from pymc_saem.compiler.program import Program
 from pymc_saem.core.problem import Density, Problem
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
+from pymc_saem.model.coords import label_array
 from pymc_saem.model.densities import Term, log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.general import General
@@ -153,14 +154,14 @@ class Reading:
 
     @cached_property
     def subject_axis(self) -> tuple[str, np.ndarray]:
-        """The name of the subjects' dimension, and their labels."""
+        """The name of the subjects' dimension, and their labels: one element each, whatever their type."""
         if self.subjects.axis is not None:
             name, axis = self.subjects.axis
             dim = next(effect for effect in self.effects if effect.name == name).dims[axis]
             if dim is not None:
                 labels = self.model.coords.get(dim)
                 known = labels is not None and len(labels) == self.subjects.count
-                return dim, np.asarray(labels) if known else np.arange(self.subjects.count)
+                return dim, label_array(labels) if known else np.arange(self.subjects.count)
         return "subject", np.arange(self.subjects.count)
 
     @property

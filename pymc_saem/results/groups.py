@@ -20,7 +20,7 @@ from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Tensor
 from pymc_saem.results.censored import censored_group
-from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.datasets import SUBJECTS, Labeller, spare, with_subjects
 from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.results.quantities import FIXED, UNUSED, Quantities
 from pymc_saem.results.shrinkage import Shrinkage
@@ -83,10 +83,8 @@ def _fit(
     quantities: Quantities, estimate: Estimate, values: np.ndarray, shrinkage: Shrinkage, remarks: Remarks
 ) -> xr.Dataset:
     reading, found = quantities.reading, estimate.marginal
-    problem, (dim, subjects) = reading.problem, reading.subject_axis
+    problem = reading.problem
     covariance, status = quantities.uncertainty(estimate.theta, found.information if found else None)
-    if subjects.ndim > 1:  # the labels are tuples
-        subjects = Labeller(reading.model).labels(dim, len(subjects))
     n, size, free = problem.n_subjects, len(problem.full_theta), problem.free
     parameter_status = np.where(reading.held, FIXED, np.where(reading.unused, UNUSED, "estimated")).astype(object)
     unconstrained_covariance, scores = np.zeros((size, size)), np.zeros((n, size))
@@ -101,7 +99,7 @@ def _fit(
     variables = {
         "log_likelihood": shares.sum(),
         "log_likelihood_mcse": found.mcse if found else np.nan,
-        "subject_log_likelihood": (dim, shares),
+        "subject_log_likelihood": (SUBJECTS, shares),
         "aic": deviance + 2 * len(free),
         "bic": deviance + np.log(n) * len(free),
         "bicc": deviance + reading.bicc_charges[free].sum(),
@@ -123,11 +121,11 @@ def _fit(
         "unconstrained": ("parameter", problem.expand(estimate.theta)),
         "unconstrained_covariance": (("parameter", "parameter_bis"), unconstrained_covariance),
         "parameter_status": ("parameter", parameter_status.astype(str)),
-        "subject_score": ((dim, "parameter"), scores),
+        "subject_score": ((SUBJECTS, "parameter"), scores),
     }
     coords = dict.fromkeys(("quantity", "quantity_bis"), quantities.labels)
     coords |= dict.fromkeys(("parameter", "parameter_bis"), reading.labels)
-    return xr.Dataset(variables, {dim: subjects, **coords, "random_effect": np.array(shrinkage.labels, str)})
+    return with_subjects(variables, coords | {"random_effect": np.array(shrinkage.labels, str)}, *reading.subject_axis)
 
 
 def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate) -> xr.Dataset:
@@ -145,7 +143,7 @@ def _trace(labeller: Labeller, arrays: dict[str, np.ndarray], estimate: Estimate
             if len(known)
             else values
         )
-        arrays[f"saem_{name}" if name in arrays else name] = filled[None]
+        arrays[spare(name, [*arrays, *labeller.model.coords])] = filled[None]
     trace = labeller.dataset(arrays, {"chain": [0], "draw": np.arange(count)})
     exploration = count - 1 if run.phases.explored is None else run.phases.explored
     return trace.assign_attrs(exploration=exploration, pilot=run.phases.piloted)

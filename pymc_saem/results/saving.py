@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_saem._util.files import FilePath, replacing
-from pymc_saem.model.compat import Result, make_result, result_groups
+from pymc_saem.model.compat import Result, make_result, result_groups, without_slashes
 from pymc_saem.results.groups import FORMAT_VERSION
+from pymc_saem.results.labels import as_text
 from pymc_saem.results.reopening import require_fit
 
 
@@ -80,13 +81,24 @@ def _flat(labels: xr.DataArray) -> Any:
     return labels.to_index() if labels.ndim == 1 else labels.values.flat
 
 
+def _has_netcdf_type(labels: xr.DataArray) -> bool:
+    if not isinstance(labels.dtype, np.dtype) or labels.dtype.kind in "Oc":
+        return False
+    if labels.dtype.kind == "M":  # xarray reads times back in nanoseconds, which span 584 years
+        times = pd.DatetimeIndex(labels.values.ravel())
+        return not (times.min() < pd.Timestamp.min or times.max() > pd.Timestamp.max)
+    if labels.dtype.kind == "U":
+        return all(as_text(label) == label for label in labels.values.flat)
+    return True
+
+
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """Labels for which netCDF has no type, such as tuples, periods or a mixture of numbers and words, become text."""
-    group = group.drop_encoding()
+    group = without_slashes(group.drop_encoding())
     group = group.reset_index([dim for dim in group.dims if isinstance(group.indexes.get(dim), pd.MultiIndex)])
     texts = {
-        name: (x.dims, np.array([str(label) for label in _flat(x)], str).reshape(x.shape), x.attrs)
+        name: (x.dims, np.array([as_text(label) for label in _flat(x)], str).reshape(x.shape), x.attrs)
         for name, x in group.coords.items()
-        if not isinstance(x.dtype, np.dtype) or x.dtype.kind == "O"
+        if not _has_netcdf_type(x)
     }
     return group.assign_coords(texts)

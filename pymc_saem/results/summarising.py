@@ -79,8 +79,9 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
 
 def _shown(idata: Result, record: dict[str, Any]) -> list[str]:
     [subjects] = idata["fit"]["subject_log_likelihood"].dims
+    by_subject = {subjects, subjects.removesuffix("_")}  # see `with_subjects`
     variables = idata["estimate"].data_vars.items()
-    return [k for k, x in variables if k in record["population"] or (x.size <= 100 and subjects not in x.dims)]
+    return [k for k, x in variables if k in record["population"] or (x.size <= 100 and by_subject.isdisjoint(x.dims))]
 
 
 class Summary(pd.DataFrame):
