@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,21 +11,18 @@ from pytensor.graph.basic import Variable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
 from pymc_saem.compiler.graph import PHI, Node, ancestors
-from pymc_saem.compiler.interpreter import Interpreted, Steps
-from pymc_saem.compiler.native import Compiled
+from pymc_saem.compiler.interpreter import Steps
 from pymc_saem.compiler.program import Program
-from pymc_saem.core.problem import Density, Problem
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.coords import label_array
-from pymc_saem.model.densities import Term, log_density, make_term, observed_terms
+from pymc_saem.model.densities import log_density, make_term, observed_terms
 from pymc_saem.model.evaluation import Evaluation
-from pymc_saem.model.general import General
 from pymc_saem.model.labelled import plain_model
-from pymc_saem.model.lowering import NotLowered, lower
+from pymc_saem.model.problems import Owned, Separated, pose, separate
 from pymc_saem.model.recentre import recentre
 from pymc_saem.model.roles import find_roles
-from pymc_saem.model.subjects import find_subjects, live_blocks, subject_of
+from pymc_saem.model.subjects import live_blocks, subject_of
 from pymc_saem.model.sums import split_sums
 from pymc_saem.model.tape import RANDOM, Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
@@ -93,11 +91,10 @@ class Reading:
         terms = [term for term in terms + potentials if len(term.ids)]
         if not terms:
             raise ModelError("The model has no data: every observation is missing.")
-        everything = declared.priors + terms
-        blocks, live = live_blocks(tape, everything)
-        self.subjects, owners = find_subjects(tape, self.effects, everything, blocks, live)
-        pairs = list(zip(everything, owners, strict=True))
-        self.priors, self.terms = pairs[: len(declared.priors)], pairs[len(declared.priors) :]
+        parts, live = separate(tape, self.effects, declared.priors, terms)
+        self.subjects = parts.subjects
+        self.priors = parts.priors
+        self.terms = parts.terms
 
         self.held = population.held(tape, self.population, self.fixed)
         self.unused = ~self.held & ~live[population.input_ids(self.population)] & (not priors)
@@ -110,33 +107,27 @@ class Reading:
             "priors": bool(priors),
             "backend": backend,
         }
-        self.program: Program | None = None
-        self.fallback = ""  # why the compiled back end cannot run this model
-        self.problem = self._problem(backend, centre, priors)
+        self._pose(centre)
 
-    def _problem(self, backend: str, centre: bool, priors: bool) -> Problem:
-        theta, phi = self.tape.start("theta"), self.subjects.arrange(self.tape.start("phi"))
-        everyone = np.arange(self.subjects.count)
-        density: Density
-        try:
-            program = lower(self.tape, self.subjects, self.priors, self.terms)
-        except NotLowered as reason:
-            self.fallback, density = str(reason), General(self.tape, self.subjects, self.priors, self.terms)
-            features = False, False, 0.0, False
-        else:
-            if centre:
-                program, phi = recentre(program, phi, partial(_at_start, theta))
-            self.program, density = program, Interpreted(program) if backend == "numpy" else Compiled(program)
-            features = program.gaussian_rows, program.gaussian_prior, program.cost, program.smooth
-        free = np.flatnonzero(~self.held & ~self.unused)
-        bounded = population.bounded(self.tape, self.population)
-        return Problem(density, everyone, phi, theta, free, bounded, *features, self._log_prior() if priors else None)
+    def _pose(self, centre: bool) -> None:
+        """Set the problem, with its program or the reason that it has none."""
+        parts = Separated(self.tape, self.subjects, self.priors, self.terms)
+        centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta")))
+        posed = pose(parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
+        self.program = posed.program
+        self.fallback = posed.fallback
+        self.problem = replace(
+            posed.problem,
+            free=np.flatnonzero(~self.held & ~self.unused),
+            full_bounded=population.bounded(self.tape, self.population),
+            full_log_prior=self._log_prior() if self.arguments["priors"] else None,
+        )
 
-    def with_terms(self, terms: list[tuple[Term, np.ndarray]]) -> "Reading":
+    def with_terms(self, terms: Owned) -> "Reading":
         """The same variables and subjects, with another likelihood on the same tape."""
         other = copy.copy(self)
-        other.terms, other.program = terms, None
-        other.problem = other._problem(str(self.arguments["backend"]), True, bool(self.arguments["priors"]))
+        other.terms = terms
+        other._pose(centre=True)
         return other
 
     def _log_prior(self) -> population.LogPrior:
