@@ -88,6 +88,6 @@ def _keeping_state(work: Callable[..., T], state: Next, *args: object) -> tuple[
 def _step(
     work: Callable[..., tuple[Next, T]], args: tuple[object, ...], density: Density, held: tuple[HasSubjects, object]
 ) -> tuple[Next, T]:
-    with one_blas_thread:
+    with one_blas_thread():
         state, result = apply(work, args, _with_density(held[0], density))
     return _with_density(state, None), result  # without the data, a state is cheap to move to another worker

@@ -284,5 +284,5 @@ def _unpacked(shared: bytes) -> object:
 
 
 def _run(shared: Any, job: bytes) -> Any:
-    with one_blas_thread:
+    with one_blas_thread():
         return pickle.loads(job)(_unpacked(shared))

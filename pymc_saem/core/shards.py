@@ -100,7 +100,7 @@ class Shards(Generic[S]):
     def map(self, work: Callable[..., T], *args: object) -> list[T]:
         """The result for each shard, of work that only reads its state."""
         small = len(self._states) == 1 and self._states[0].problem.n_subjects < _WORTH_FINDING_BLAS
-        with nullcontext() if small else one_blas_thread:
+        with nullcontext() if small else one_blas_thread():
             return list(self._executor.map(partial(apply, work, args), self._states))
 
     def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple["Shards[Next]", list[T]]:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -10,6 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_saem.compiler.native.jit import MAY_COMPILE
 from pymc_saem.core.problem import Problem
+
+_LIMITING_BLAS = threading.Lock()
 
 
 @contextmanager
@@ -34,33 +36,21 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread while any thread is inside this context.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads gain nothing on our small products, spin on the cores that ours need, and round differently.
 
-    BLAS rounds differently on several threads. They gain nothing on our small products, and spin on the cores that our
-    own threads need. The setting belongs to the whole process, so the first to enter makes it and the last to leave
-    undoes it.
+    Some libraries keep this setting for the process, and others for each thread. So that either kind gets back what it
+    had, one thread at a time makes the setting and undoes it, and any that overlaps leaves it alone.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._undo = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._inside == 0:
-                self._undo.enter_context(_blas().limit(limits=1))
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside == 0:
-                self._undo.close()
-
-
-one_blas_thread = _OneBlasThread()
+    if not _LIMITING_BLAS.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _LIMITING_BLAS.release()
 
 
 @cache

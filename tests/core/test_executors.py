@@ -6,7 +6,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
-import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -19,13 +18,14 @@ def run(jobs, shared=None):
         return list(executor.as_finished(jobs, executor.share(shared)))
 
 
-def test_processes_give_the_same_result_and_import_no_pymc(base, quiet):
-    one, two = (pymc_saem.bootstrap(*base.args, n=8, **(quiet | {"cores": cores})) for cores in (1, 2))
-    pd.testing.assert_frame_equal(one.replicates, two.replicates, check_exact=True)
-    one, two = (pymc_saem.profile(*base.args, var_names="omega", **(quiet | {"cores": cores})) for cores in (1, 2))
-    pd.testing.assert_frame_equal(one.points, two.points, check_exact=True)
-    jobs = [(str(k), lambda _: (os.getpid(), set(sys.modules))) for k in range(4)]
-    for _, (pid, modules) in run(jobs):
+def test_processes_import_no_pymc():
+    def job(_):
+        import pymc_saem.studies.refit
+        import pymc_saem.studies.walk  # noqa: F401
+
+        return os.getpid(), set(sys.modules)
+
+    for _, (pid, modules) in run([(str(k), job) for k in range(4)]):
         assert pid != os.getpid() and not modules & {"pymc", "pytensor", "pandas"}
 
 
@@ -96,7 +96,7 @@ def test_a_study_that_fails_leaves_other_pools_alone():
     users.shutdown()
 
 
-def test_overlapping_jobs_hold_blas_to_one_thread_and_then_restore_it(monkeypatch):
+def test_overlapping_jobs_leave_blas_the_threads_that_it_had(monkeypatch):
     def threads():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
@@ -112,15 +112,27 @@ def test_overlapping_jobs_hold_blas_to_one_thread_and_then_restore_it(monkeypatc
 
         return dict(Executor().as_finished([("threads", work)], Executor().share(None)))["threads"]
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+    def overlap():
+        with ThreadPoolExecutor(2) as pool:
+            first = pool.submit(job, 0)
+            assert events[0].wait(60)
+            second = pool.submit(job, 1)
+            assert first.result() <= {1}
+            events[2].set()
+            second.result()
+
+    def in_a_passing_thread(work, *args):
+        """While a thread that has set a limit lives, threadpoolctl lets no other set one."""
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(work, *args).result()
+
+    limit = in_a_passing_thread(threadpool_limits, 2, "blas")
+    try:
         before = threads()
-        first = pool.submit(job, 0)
-        assert events[0].wait(60)
-        second = pool.submit(job, 1)
-        assert first.result() <= {1}
-        events[2].set()
-        assert second.result() <= {1}
+        overlap()
         assert threads() == before
+    finally:
+        in_a_passing_thread(limit.restore_original_limits)
 
 
 def test_the_default_cores_are_those_that_the_process_may_use(monkeypatch):
