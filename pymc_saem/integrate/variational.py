@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from pymc_saem.core.gaussian import Gaussian, factor
-from pymc_saem.mcmc.mala import SlopedTarget
+from pymc_saem.mcmc.metropolis import SlopedTarget
 
 _ITERATIONS, _TOLERANCE = 60, 1e-3
 

@@ -1,1 +1,1 @@
-"""MCMC moves for all subjects and chains at once. Each takes a state and randomness, and returns a new state."""
+"""MCMC for all subjects and chains at once. Each move has a file, and `sweep` is the driver that applies them."""

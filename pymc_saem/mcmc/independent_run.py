@@ -20,28 +20,33 @@ class Run(NamedTuple):
         """(subjects, chains, moves)."""
         return self.held[:, :, 1:] != self.held[:, :, :-1]
 
+    @property
+    def last(self) -> np.ndarray:
+        """φ after the last move: (subjects, effects, chains)."""
+        return self.states(-1)[..., 0]
+
     def states(self, first: int) -> np.ndarray:
         """φ from position ``first`` on: (subjects, effects, chains, positions)."""
-        n, d, chains, length = self.candidates.shape
-        shift = np.add.outer(np.arange(n) * (d - 1), np.arange(d)) * (chains * length)
+        n, d, chains, pool = self.candidates.shape
+        # From a flat index into log_weight to one into candidates, which has an axis for the effects too.
+        shift = np.add.outer(np.arange(n) * (d - 1), np.arange(d)) * (chains * pool)
         return self.candidates.take(self.held[:, None, :, first:] + shift[:, :, None, None])
 
 
 def independent_run(rng: np.random.Generator, phi: np.ndarray, target: Target, proposal: Mixture, moves: int) -> Run:
     """From φ, (subjects, effects, chains). Each move is accepted with probability new weight / present weight."""
-    candidates, log_weight = weighed(phi, proposal.draw(rng, phi.shape[2] * (1 + moves)), target, proposal)
+    draws = proposal.draw(rng, phi.shape[2] * (1 + moves))
+    candidates, log_weight = weighed(phi, draws, target, proposal)
     return Run(candidates, log_weight, held_candidates(rng, log_weight))
 
 
-def weighed(
-    phi: np.ndarray, candidates: np.ndarray, target: Target, proposal: Mixture
-) -> tuple[np.ndarray, np.ndarray]:
+def weighed(phi: np.ndarray, draws: np.ndarray, target: Target, proposal: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """Share draws from the proposal among the chains, put each one's state first, and find their log weights."""
     n, d, chains = phi.shape
-    pool = candidates.shape[2] // chains
-    candidates[:, :, ::pool] = phi
-    log_weight = np.fmax(target(candidates) - proposal.log_density(candidates), -np.inf)
-    return candidates.reshape(n, d, chains, pool), log_weight.reshape(n, chains, pool)
+    pool = draws.shape[2] // chains
+    draws[:, :, ::pool] = phi
+    log_weight = np.fmax(target(draws) - proposal.log_density(draws), -np.inf)  # NaN becomes -inf
+    return draws.reshape(n, d, chains, pool), log_weight.reshape(n, chains, pool)
 
 
 def held_candidates(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndarray:
@@ -49,15 +54,17 @@ def held_candidates(rng: np.random.Generator, log_weight: np.ndarray) -> np.ndar
 
     In place of a loop over moves: suppose all accepted, then redo each move whose predecessor has changed.
     """
-    weight, length = log_weight.ravel(), log_weight.shape[-1]
+    weight = log_weight.ravel()
+    # A candidate is accepted if its challenge exceeds the weight of the one held. A spare entry ends the last chain.
     challenge = np.empty(weight.size + 1)
     np.add(weight, rng.standard_exponential(weight.size), out=challenge[:-1])
-    challenge[::length] = np.inf  # the start of a chain owes nothing to the one before
+    challenge[:: log_weight.shape[-1]] = np.inf  # the start of a chain owes nothing to the one before
     held = np.arange(weight.size + 1)
     changed = np.flatnonzero(challenge[1:] <= weight) + 1
     held[changed] -= 1
     while len(changed):
-        present, following = held[changed], changed + 1
+        present = held[changed]
+        following = changed + 1
         outcome = np.where(challenge[following] > weight[present], following, present)
         changed = following[outcome != held[following]]
         held[following] = outcome

@@ -1,4 +1,4 @@
-"""The state of the chains, and the accept rule that every kernel ends with."""
+"""The state of the chains, and the accept rule that every move ends with."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 Target = Callable[[np.ndarray], np.ndarray]  # φ -> its log density
+SlopedTarget = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # φ -> its log density and gradient
 
 
 class State(NamedTuple):

@@ -25,17 +25,29 @@ def rotation(
     u[:, :, ::pool] = proposal.whiten(rng, phi)
     np.copysign(u[:, :, 1::2], -u[:, :, ::2], out=u[:, :, 1::2])
     candidates, log_weight = weighed(phi, proposal.place(rng, u), target, proposal)
-    rows = log_weight.reshape(-1, pool)
-    ends = exp(rows - rows.max(1, keepdims=True)).cumsum(1)
+    held = _visited(rng, log_weight.reshape(-1, pool), moves)
+    return Run(candidates, log_weight, held.reshape(*log_weight.shape[:2], -1))
+
+
+def _visited(rng: np.random.Generator, log_weight: np.ndarray, moves: int) -> np.ndarray:
+    """For each row of weights, the arc on which the walk starts and those that it reaches, as flat indices."""
+    circles, pool = log_weight.shape
+    circle = np.arange(circles)[:, None]
+
+    # Where each arc ends, in turns from a uniform point of the first.
+    ends = exp(log_weight - log_weight.max(1, keepdims=True)).cumsum(1)
     turn = ends[:, -1:] / (moves + 1)
     ends -= ends[:, :1] * rng.random(turn.shape)
     ends /= turn
+
     # The arc that move k reaches is numbered by how many arcs end before it.
-    passed = np.minimum(ends, moves, out=ends).astype(np.intp)
-    passed += 1 + (moves + 2) * np.arange(len(rows))[:, None]
-    held = np.bincount(passed.ravel(), minlength=len(rows) * (moves + 2)).reshape(len(rows), -1)[:, :-1].cumsum(1)
-    held[held == pool] = 0
-    backwards = rng.integers(0, 2, len(rows), bool)
+    passed_at = np.minimum(ends, moves, out=ends).astype(np.intp)
+    passed_at += 1 + (moves + 2) * circle
+    passed = np.bincount(passed_at.ravel(), minlength=circles * (moves + 2)).reshape(circles, -1)
+    held = passed[:, :-1].cumsum(1)
+    held[held == pool] = 0  # past the last arc lies the first
+
+    backwards = rng.integers(0, 2, circles, bool)
     held[backwards, 1:] = held[backwards, :0:-1]
-    held += pool * np.arange(len(rows))[:, None]
-    return Run(candidates, log_weight, held.reshape(*log_weight.shape[:2], -1))
+    held += pool * circle
+    return held

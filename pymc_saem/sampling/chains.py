@@ -16,7 +16,7 @@ from pymc_saem.mcmc.mixture import Mixture
 from pymc_saem.mcmc.rotation import rotation
 from pymc_saem.methods.estimate import InfeasibleStart
 from pymc_saem.sampling.proposals import with_moments
-from pymc_saem.sampling.sampler import INDEPENDENT, POOR_ACCEPTANCE, Memory, Sampler
+from pymc_saem.sampling.sampler import POOR_ACCEPTANCE, Memory, Sampler
 
 _SUBJECTS = 512  # whose proposals are fitted together
 _BLOCK = 120_000  # values drawn and evaluated together, so that they stay in the cache
@@ -51,16 +51,16 @@ def run_chains(sampler: Sampler, plan: Plan, seed: int) -> Chains:
 def _group(rng: np.random.Generator, sampler: Sampler, plan: Plan) -> Chains:
     problem, theta = sampler.problem, sampler.problem.theta
     memory = sampler.start(theta)
-    proposal, mode = memory.proposal, memory.proposal.law.mean[:, :, None]
+    proposal, mode = memory.proposal, memory.proposal.main.mean[:, :, None]
     if len(bad := np.flatnonzero(~np.isfinite(problem.value(theta, mode)[:, 0]))):
         raise InfeasibleStart(problem.subjects[bad])
-    start = _dispersed(rng, problem, proposal.law, plan.chains)
-    if sampler.kernel not in INDEPENDENT:
+    start = _dispersed(rng, problem, proposal.main, plan.chains)
+    if not sampler.is_independent:
         phi, accepted = _stepwise(rng, sampler, memory, start, plan)
-        return Chains(phi, accepted, proposal.law.mean, proposal.law.root, _disagree(phi))
+        return Chains(phi, accepted, proposal.main.mean, proposal.main.root, _disagree(phi))
 
     if sampler.kernel == "advi":
-        proposal = Mixture.around(proposal.law)
+        proposal = Mixture.around(proposal.main)
     elif plan.refined:
         proposal = with_moments(rng, problem, theta, proposal)
     tune = 31 if plan.tune is None else plan.tune
@@ -74,7 +74,7 @@ def _group(rng: np.random.Generator, sampler: Sampler, plan: Plan) -> Chains:
         phi[poor], accepted[poor] = _stepwise(rng, helped, memory, start[poor], plan)
     suspects = np.flatnonzero(rate < 0.6)
     doubtful[suspects] = _disagree(phi[suspects])
-    return Chains(phi, accepted, proposal.law.mean, proposal.law.root, doubtful)
+    return Chains(phi, accepted, proposal.main.mean, proposal.main.root, doubtful)
 
 
 def _dispersed(rng: np.random.Generator, problem: Problem, law: Gaussian, chains: int) -> np.ndarray:

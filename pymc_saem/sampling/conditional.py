@@ -28,7 +28,7 @@ from pymc_saem.results.reopening import reopen
 from pymc_saem.sampling.chains import Chains, Plan, run_chains
 from pymc_saem.sampling.choosing import informed
 from pymc_saem.sampling.proposals import is_linearised
-from pymc_saem.sampling.sampler import INDEPENDENT, KERNELS, Sampler
+from pymc_saem.sampling.sampler import KERNELS, Sampler
 
 _BLOCK = 40_000  # values transformed together, so that they stay in the cache
 _THREADED = 1_000_000  # values drawn, below which threads cost more than they save
@@ -124,7 +124,7 @@ def sample_conditional(
     groups = {
         "posterior": Labeller(reading.model).dataset(arrays, leading).assign_attrs(attributes),
         "sample_stats": xr.Dataset({"accept": (list(leading), found.accepted.mean(0))}, leading),
-        "proposal": _proposal(reading, found, sampler.kernel),
+        "proposal": _proposal(reading, found, sampler.is_independent),
     }
     return make_result(groups | data_groups(reading))
 
@@ -178,10 +178,10 @@ def _natural(reading: Reading, phi: np.ndarray, plan: Plan) -> dict[str, np.ndar
     return arrays
 
 
-def _proposal(reading: Reading, found: Chains, kernel: str) -> xr.Dataset:
+def _proposal(reading: Reading, found: Chains, independent: bool) -> xr.Dataset:
     dim, subjects = reading.subject_axis
     dataset = {"acceptance": ((dim,), found.accepted.mean((1, 2)))}
-    if kernel not in INDEPENDENT:
+    if not independent:
         return xr.Dataset(dataset, {dim: subjects})
     labels = _slot_labels(reading)
     gaussian = {

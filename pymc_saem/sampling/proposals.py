@@ -57,9 +57,9 @@ def explore(problem: Problem, theta: np.ndarray, prior: Gaussian, linearised: bo
 
 def follow(problem: Problem, theta: np.ndarray, anchor: Mixture, linearised: bool) -> Mixture:
     """The same modes at another θ."""
-    law, first = _search(problem, theta, anchor.law, linearised)
+    law, first = _search(problem, theta, anchor.main, linearised)
     if not len(some := np.flatnonzero(anchor.rival_share)):
-        return replace(anchor, law=law)
+        return replace(anchor, main=law)
     rival, second = _search(problem.take(some), theta, anchor.rival[some], linearised)
     rival_share = anchor.rival_share.copy()
     rival_share[some] = _share(first[some], second)
@@ -76,18 +76,18 @@ def with_moments(rng: np.random.Generator, problem: Problem, theta: np.ndarray, 
         if not len(which):
             break
         old = proposal[which]
-        wide = replace(old, law=_widened(old.law), rival=_widened(old.rival))
+        wide = replace(old, main=_widened(old.main), rival=_widened(old.rival))
         phi = wide.draw(rng, size << min(pilot, 2))
         log_pilot, log_target = wide.log_density(phi), problem.value(theta, phi, which)
         log_target -= np.maximum((log_target - log_pilot).max(1, keepdims=True), -1e300)
         weight = exp(log_target - log_pilot) + 1e-100
-        law, unsettled = _moments(phi, weight, old.law)
+        law, unsettled = _moments(phi, weight, old.main)
         ratio = exp(log_target - Mixture.around(law, True).log_density(phi)) / weight.mean(1, keepdims=True)
         thin = ratio.max(1) > _UNDERCOVERED
         rival = _moments(phi[thin], weight[thin] * (1 - 1 / np.maximum(ratio[thin], 1)), law[thin])[0]
         share = proposal.rival_share.copy()
         share[which] = 0.25 * thin
-        laws = proposal.law.updated(which, law), proposal.rival.updated(which[thin], rival)
+        laws = proposal.main.updated(which, law), proposal.rival.updated(which[thin], rival)
         proposal = Mixture(laws[0], proposal.heavy, laws[1], share)
         which = which[unsettled | (thin & (pilot == 0))]
     return proposal

@@ -8,13 +8,15 @@ import pytest
 from scipy import special, stats
 
 from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.variational import variational_gaussian
-from pymc_saem.mcmc import mala, tails
+from pymc_saem.mcmc import mala, sweep, tails
 from pymc_saem.mcmc.independent import independent
 from pymc_saem.mcmc.independent_run import independent_run
+from pymc_saem.mcmc.kernel import Conditional
 from pymc_saem.mcmc.metropolis import State, metropolis
 from pymc_saem.mcmc.mixture import Mixture
-from pymc_saem.mcmc.random_walk import adapt, block_walk, component_walk
+from pymc_saem.mcmc.random_walk import block_walk, component_walk
 from pymc_saem.mcmc.rotation import rotation
 
 SHAPE, SPREAD = np.array([[1.5], [4.0], [9.0]]), 0.5
@@ -78,7 +80,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_exact_draws_keep_their_law(name):
+def test_exact_draws_keep_their_distribution(name):
     rng = np.random.default_rng(0)
     state = start = exact(rng, 10_000)
     for _ in range(8):
@@ -88,7 +90,7 @@ def test_exact_draws_keep_their_law(name):
     np.testing.assert_allclose(state.log_density, target(state.phi))
 
 
-def test_the_check_of_the_law_catches_a_missing_proposal_ratio():
+def test_the_check_of_the_distribution_catches_a_missing_proposal_ratio():
     rng = np.random.default_rng(0)
     state = exact(rng, 10_000)
     phi = LAW.place(rng.standard_normal(state.phi.shape))
@@ -127,7 +129,7 @@ def test_the_mixture_draws_from_its_density(size, either_way):
 
 
 @pytest.mark.parametrize("d", [1, 3, 50])
-def test_the_table_of_quantiles_has_the_tails_law(d, either_way):
+def test_the_table_of_quantiles_has_the_tails_distribution(d, either_way):
     u, share = tails.draw(np.random.default_rng(0), (1, d, 60_000 // d)).ravel(), tails.tail_share(d)
     levels = (1 - share) * special.ndtr(u) + share * stats.t.cdf(u, 2, scale=tails.WIDTH)
     assert stats.kstest(levels, "uniform").pvalue > 1e-4
@@ -142,7 +144,7 @@ BATCHED = {
 
 
 @pytest.mark.parametrize("name", BATCHED)
-def test_every_state_of_a_batch_keeps_the_law(name):
+def test_every_state_of_a_batch_keeps_the_distribution(name):
     rng = np.random.default_rng(3)
     start = exact(rng, 10_000).phi
     run = BATCHED[name](rng, start)
@@ -193,7 +195,7 @@ def test_a_rotation_stops_where_the_weights_say():
 
 
 @pytest.mark.parametrize("pool", [2, 4])
-def test_the_partner_of_the_state_keeps_the_law(pool):
+def test_the_partner_of_the_state_keeps_the_distribution(pool):
     rng = np.random.default_rng(7)
     phi = exact(rng, 10_000).phi
     for _ in range(8):
@@ -210,18 +212,44 @@ def test_opposite_signs_cut_the_variance_of_a_mean():
     np.testing.assert_allclose(16 * np.square(states).mean(3).var(2), 2, rtol=0.1)
 
 
-@pytest.mark.parametrize("aim", [0.4, mala.ACCEPTANCE])
-def test_adaptation_reaches_its_aim(aim):
-    rng, scale = np.random.default_rng(6), np.full(3, 0.01)
-    state = exact(rng, 1000)
-    for _ in range(60):
-        move = mala.mala(rng, state, sloped, scale[:, None] * SD)
-        state, scale = move.state, adapt(scale, move.accepted, 0.7, aim)
-    np.testing.assert_allclose(move.accepted.mean(1), aim, atol=0.06)
+def density(kernel, theta, phi, subjects):
+    everyone = np.zeros((3, *phi.shape[1:]))
+    everyone[subjects] = phi
+    value, slope = sloped(everyone)
+    return np.concatenate([value[:, None], slope], axis=1)[subjects]
+
+
+NOTHING = np.zeros(0, int)
+PROBLEM = Problem(density, np.arange(3), MEAN, NOTHING, NOTHING, NOTHING, False, False, 1.0)
+GIVEN = Conditional(PROBLEM, NOTHING, Gaussian.from_covariance(MEAN, 2 * COVARIANCE), LAW)
+
+
+@pytest.mark.parametrize("kernel", [*sweep.KERNELS.values(), sweep.WALK_AT_MODE], ids=lambda kernel: kernel.name)
+def test_a_sweep_keeps_the_distribution_and_moves_only_the_chosen_subjects(kernel):
+    rng, scale, which = np.random.default_rng(9), np.full((3, 3), 0.4), np.array([0, 2])
+    start = exact(rng, 10_000)
+    kept = start.phi.copy()
+    swept = sweep.sweep(rng, [kernel], GIVEN, start, scale, gain=0.1, transitions=8, which=which)
+    assert p_value(swept.state.phi) > 1e-4
+    assert (swept.state.phi != kept)[which].mean() > 0.8
+    np.testing.assert_allclose(swept.state.log_density, target(swept.state.phi))
+    np.testing.assert_array_equal(swept.state.phi[1], kept[1])
+    np.testing.assert_array_equal(start.phi, kept)
+    assert (scale == 0.4).all() and (swept.scale[1] == 0.4).all()
+
+
+@pytest.mark.parametrize(("name", "aim"), [("component", 0.4), ("block", 0.4), ("mala", 0.57)])
+def test_adaptation_reaches_its_aim(name, aim):
+    rng = np.random.default_rng(6)
+    swept = sweep.sweep(
+        rng, [sweep.KERNELS[name]], GIVEN, exact(rng, 1000), np.full((3, 3), 0.01), gain=0.7, transitions=60
+    )
+    for _, accepted in swept.accepted[-2:]:
+        np.testing.assert_allclose(accepted.mean(1), aim, atol=0.06)
 
 
 def test_the_variational_gaussian_is_the_closed_form_optimum():
-    # For the log-gamma law the bound is a m - exp(m + v / 2) + log(v) / 2, highest at v = 1 / a.
+    # For the log-gamma distribution the bound is a m - exp(m + v / 2) + log(v) / 2, highest at v = 1 / a.
     found, variance = variational_gaussian(sloped, LAW), 1 / SHAPE[:, :, None]
     np.testing.assert_allclose(found.mean, np.tile(np.log(SHAPE) - 0.5 / SHAPE, 2), atol=0.03)
     np.testing.assert_allclose(

@@ -1,7 +1,7 @@
 """The simulation step, on one shard."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from pymc_saem.core.shards import Shard
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.integrate.roughness import along_effects
 from pymc_saem.integrate.transport import Transport
-from pymc_saem.mcmc import mala
-from pymc_saem.mcmc.independent import independent
-from pymc_saem.mcmc.metropolis import Move, State
-from pymc_saem.mcmc.random_walk import adapt, block_walk, component_walk
-from pymc_saem.methods.saem.schedule import KERNELS, REFERENCE_KERNELS
+from pymc_saem.mcmc import sweep
+from pymc_saem.mcmc.kernel import Conditional, Kernel, initial_scale
+from pymc_saem.mcmc.metropolis import State
+from pymc_saem.methods.saem.schedule import KERNELS
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,7 @@ def start_chains(shard: Shard, chains: int, linearised: bool, at_modes: bool) ->
     if at_modes:
         shard.law, shard.peak = conditional_gaussian(problem, theta, shard.law, linearised)
         phi = np.repeat(shard.law.mean[:, :, None], chains, axis=2)
-        ratio = shard.law.sd / shard.prior.sd
-        shard.walk_scale = np.hstack([ratio, ratio.min(1, keepdims=True)])
+        shard.walk_scale = initial_scale(shard.law.sd / shard.prior.sd)
     shard.chains = State(phi, problem.value(theta, phi))
     shard.jumps = at_modes and along_effects(shard, shard.law)[1]
     probe = shard.law.place(0.5 * shard.rng.standard_normal((n, d, 4)))
@@ -101,13 +99,13 @@ def simulate(shard: Shard, theta: np.ndarray, plan: Plan) -> np.ndarray:
         _rescue(shard)
     counts = np.zeros((2, len(KERNELS)))
     if plan.kernels is not None:
-        _run(shard, plan.kernels, slice(None), plan, counts)
+        _run(shard, [sweep.KERNELS[name] for name in plan.kernels], None, plan, counts)
         return counts
-    _run(shard, ("imh",), slice(None), plan, counts)
+    _run(shard, [sweep.KERNELS["imh"]], None, plan, counts)
     # A Gaussian's tails can be too light, and an independence sampler then sticks in them.
     # A subject keeps the kernels that it has once needed: a choice that followed its chains' state would bias them.
     shard.lowest_acceptance = np.minimum(shard.lowest_acceptance, shard.acceptance)
-    for kernels, below in ((("block",), 0.95), (("prior", "component"), 0.4)):
+    for kernels, below in (([sweep.WALK_AT_MODE], 0.95), ([sweep.KERNELS["prior"], sweep.KERNELS["component"]], 0.4)):
         if len(which := np.flatnonzero(shard.lowest_acceptance < below)):
             _run(shard, kernels, which, plan, counts)
     return counts
@@ -121,48 +119,20 @@ def _rescue(shard: Shard) -> None:
         shard.chains = State(phi, shard.problem.value(shard.theta, phi))
 
 
-def _run(shard: Shard, kernels: tuple[str, ...], which: Any, plan: Plan, counts: np.ndarray) -> None:
-    problem, theta, rng, d = shard.problem, shard.theta, shard.rng, shard.problem.n_effects
-    automatic, gain = plan.kernels is None, plan.adaptation
-    if {*kernels} & {*REFERENCE_KERNELS, "mala"} and not (automatic and kernels == ("block",)):
-        shard.prior = prior_gaussian(problem, theta, shard.prior)
-    state, scale = State(*(x[which] for x in shard.chains)), shard.walk_scale[which].copy()
-
-    def target(phi: np.ndarray) -> np.ndarray:
-        return problem.value(theta, phi, which)
-
-    def sloped(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        out = problem.evaluate("gradient", theta, phi, which)
-        return out[:, 0], out[:, 1 : 1 + d]
-
-    def take(kernel: str, move: Move) -> np.ndarray:
-        nonlocal state
-        state = move.state
-        counts[:, KERNELS.index(kernel)] += np.count_nonzero(move.accepted), move.accepted.size
-        return move.accepted
-
-    for kernel in kernels:
-        for _ in range(plan.transitions):
-            if kernel == "imh":
-                accepted = take(kernel, independent(rng, state, target, shard.law))
-                shard.acceptance = (shard.acceptance + accepted.mean(1)) / 2
-            elif kernel == "prior":
-                take(kernel, independent(rng, state, target, shard.prior[which]))
-            elif kernel == "component":
-                sd = shard.prior[which].sd
-                for j in range(d):
-                    accepted = take(kernel, component_walk(rng, state, target, j, scale[:, j] * sd[:, j]))
-                    scale[:, j] = adapt(scale[:, j], accepted, gain)
-            elif kernel == "mala":
-                accepted = take(kernel, mala.mala(rng, state, sloped, scale[:, d:] * shard.prior[which].sd))
-                scale[:, d] = adapt(scale[:, d], accepted, gain, mala.ACCEPTANCE)
-            elif automatic:
-                take(kernel, block_walk(rng, state, target, 2 / np.sqrt(d) * shard.law.root[which]))
-            else:
-                root = scale[:, d, None, None] * shard.prior.root[which]
-                scale[:, d] = adapt(scale[:, d], take(kernel, block_walk(rng, state, target, root)), gain)
-    if not isinstance(which, slice):
-        whole = shard.chains.phi.copy(), shard.chains.log_density.copy(), shard.walk_scale.copy()
-        whole[0][which], whole[1][which], whole[2][which] = *state, scale
-        state, scale = State(*whole[:2]), whole[2]
-    shard.chains, shard.walk_scale = state, scale
+def _run(shard: Shard, kernels: Sequence[Kernel], which: np.ndarray | None, plan: Plan, counts: np.ndarray) -> None:
+    if any(kernel.uses_prior for kernel in kernels):
+        shard.prior = prior_gaussian(shard.problem, shard.theta, shard.prior)
+    shard.chains, shard.walk_scale, moves = sweep.sweep(
+        shard.rng,
+        kernels,
+        Conditional(shard.problem, shard.theta, shard.prior, shard.law),
+        shard.chains,
+        shard.walk_scale,
+        gain=plan.adaptation,
+        transitions=plan.transitions,
+        which=which,
+    )
+    for name, accepted in moves:
+        counts[:, KERNELS.index(name)] += np.count_nonzero(accepted), accepted.size
+        if name == "imh":
+            shard.acceptance = (shard.acceptance + accepted.mean(1)) / 2
