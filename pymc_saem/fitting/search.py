@@ -147,4 +147,16 @@ class Search:
         lengths = self._schedule.exploration, self._schedule.smoothing
         total = None if lengths[0] is None or lengths[1] is None else lengths[0] + lengths[1]
         iteration = attempt.estimate.run.phases.iterations
-        self._progress.update(phase, iteration, total, theta, last, (attempt.index, self.count))
+        done = 1 - 0.1 / self.count
+        if phase != "drawing":
+            done = (attempt.index + _share_done(phase, iteration, total)) / self.count
+        self._progress.update(phase, iteration, done, theta, last, (attempt.index, self.count))
+
+
+def _share_done(phase: str, iteration: int, total: int | None) -> float:
+    """Of one start. An automatic run has no known length, so its bar shows the phase."""
+    if phase not in ("exploring", "smoothing"):
+        return 0.75
+    if total:
+        return 0.75 * iteration / total
+    return 0.5 * iteration / (iteration + 10) if phase == "exploring" else 0.6

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from pymc_saem._util.checks import whole_number
+from pymc_saem._util.progress import JobProgress
 from pymc_saem._util.seeds import entropy
 from pymc_saem.core.executors import in_processes
 from pymc_saem.core.workers import Job
 from pymc_saem.errors import ConvergenceWarning
 from pymc_saem.results.status import listed
-from pymc_saem.studies.bars import Bars
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Journal, Record, plain
 from pymc_saem.studies.refit import CONVERGED, Fitter
@@ -54,7 +54,7 @@ class Study:
         self.fitter: Fitter = bases[0].fitter(precision)
         self._executor = in_processes(cores, client)
         self._shared = self._executor.share(self.fitter)
-        self._progress = Bars(progressbar)
+        self._progress = JobProgress(progressbar)
         if checkpoint is not None:
             fits = [_outline(base) | {"theta": base.theta, "signature": base.signature()} for base in bases]
             self._journal.begin({"study": name, "random_seed": self.seed, "options": options, "fits": fits})
@@ -100,7 +100,7 @@ class Study:
         missing = [key for key in position if key not in records]
         self._progress.expect(title, keys)
         for key in position.keys() & records.keys():
-            self._progress.finish(title, key, _has_failed(records[key]))
+            self._progress.finish(title, key, _has_failed(records[key]), resumed=True)
         jobs = ((key, job(position[key])) for key in missing)
         try:
             with closing(self._executor.as_finished(jobs, self._shared)) as results:
@@ -113,11 +113,11 @@ class Study:
         return [records.get(key, unfinished or {}) for key in keys]
 
     def __enter__(self) -> "Study":
-        self._progress.start()
+        self._progress.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._progress.stop()
+        self._progress.__exit__()
         self._executor.close()
 
 

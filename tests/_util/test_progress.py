@@ -63,3 +63,17 @@ def test_a_notebook_gets_one_output_that_is_updated(monkeypatch):
 def test_silence(capsys):
     fit(progressbar=False)
     assert capsys.readouterr() == ("", "")
+
+
+def test_bars_that_overlap_give_the_terminal_back(monkeypatch):
+    written = console(monkeypatch, force_terminal=True)
+    streams = sys.stdout, sys.stderr
+    bars = {title: progress.JobProgress(True).__enter__() for title in ("First", "Second")}
+    for title, bar in bars.items():  # the first to begin is the first to end, as can happen in two threads
+        bar.expect(title, "abc")
+        bar.finish(title, "a", failed=True)
+        bar.finish(title, "a", failed=True, resumed=True)
+        bar.finish(title, "b")
+        bar.__exit__(None, None, None)
+    assert (sys.stdout, sys.stderr) == streams
+    assert all(re.search(rf"{title} +2/3 +1 ", written()) for title in bars)

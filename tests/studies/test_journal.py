@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_saem
-from pymc_saem.core import workers
+from pymc_saem.core import executors
 
 STORED = Path(__file__).with_name("bootstrap_v1.jsonl")
 TABLE = [[9.1, 8.2, 9.9], [12.3, 11.1, 13.0], [7.4, 8.8, 7.0], [10.2, 11.9, 10.4], [14.0, 12.7, 13.1], [6.1, 5.2, 6.9]]
@@ -17,8 +17,8 @@ TABLE = [[9.1, 8.2, 9.9], [12.3, 11.1, 13.0], [7.4, 8.8, 7.0], [10.2, 11.9, 10.4
 @pytest.fixture
 def fits(monkeypatch):
     """Grows with each job that is run."""
-    made, run = [], workers._run
-    monkeypatch.setattr(workers, "_run", lambda *args: made.append(1) or run(*args))
+    made, run = [], executors._run
+    monkeypatch.setattr(executors, "_run", lambda *args: made.append(1) or run(*args))
     return made
 
 
