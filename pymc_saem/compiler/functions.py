@@ -27,7 +27,21 @@ SPECIAL = (
     "erf", "erfc", "erfcx", "erfinv", "erfcinv", "log_ndtr", "ndtri_exp", "gamma", "gammaln", "psi", "zeta",
     "gammainc", "gammaincc", "gammaincinv", "betainc", "owens_t", "i0", "i1", "i0e", "i1e",
 )  # fmt: skip
-ELEMENTARY = ("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "arcsinh", "arctanh")
+ELEMENTARY = (
+    "sin",
+    "cos",
+    "tan",
+    "arcsin",
+    "arccos",
+    "arctan",
+    "arctan2",
+    "sinh",
+    "cosh",
+    "arcsinh",
+    "arccosh",
+    "arctanh",
+    "fmod",
+)
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_saem.compiler.graph import ROW, Graph, Node, Operand, ancestors
 
 _ERF = 2 / np.sqrt(np.pi)
+_FAR_TAIL = -1e4  # beyond it the normal hazard is -x to eight digits, and its formula cancels to fewer
 FLAT = frozenset({"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc", "rint"})
 
 
@@ -16,6 +17,11 @@ def _difference(g: Graph, y: Node, position: int) -> Node:
     step = 1e-5 * y.args[position]
     up, down = ([a + sign * step if i == position else a for i, a in enumerate(y.args)] for sign in (1, -1))
     return (g(y.op, *up) - g(y.op, *down)) / (2 * step)
+
+
+def _normal_hazard(g: Graph, x: Node, log_ndtr: Node) -> Node:
+    exact = g("exp", -0.5 * x * x - log_ndtr) / np.sqrt(2 * np.pi)
+    return g("where", g("lt", x, _FAR_TAIL), -x, exact)
 
 
 def _gamma_density(g: Graph, a: Node, x: Node) -> Node:
@@ -60,13 +66,15 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "sinh": lambda g, y, x: (g("cosh", x),),
     "cosh": lambda g, y, x: (g("sinh", x),),
     "arcsinh": lambda g, y, x: (1 / g("sqrt", 1 + x * x),),
+    "arccosh": lambda g, y, x: (1 / g("sinh", y),),
+    "fmod": lambda g, y, a, b: (1, (y - a) / b),
     "arctanh": lambda g, y, x: (1 / (1 - x * x),),
     "erf": lambda g, y, x: (_ERF * g("exp", -x * x),),
     "erfc": lambda g, y, x: (-_ERF * g("exp", -x * x),),
     "erfcx": lambda g, y, x: (2 * x * y - _ERF,),
     "erfinv": lambda g, y, x: (g("exp", y * y) / _ERF,),
     "erfcinv": lambda g, y, x: (-g("exp", y * y) / _ERF,),
-    "log_ndtr": lambda g, y, x: (g("exp", -0.5 * x * x - y) / np.sqrt(2 * np.pi),),
+    "log_ndtr": lambda g, y, x: (_normal_hazard(g, x, y),),
     "ndtri_exp": lambda g, y, x: (g("exp", x + 0.5 * y * y) * np.sqrt(2 * np.pi),),
     "gamma": lambda g, y, x: (y * g("psi", x),),
     "gammaln": lambda g, y, x: (g("psi", x),),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from pymc_saem.compiler.functions import FUNCTIONS
 POPULATION, SUBJECT, ROW = 0, 1, 2
 # What a node depends on, as bits.
 THETA, PHI = 1, 2
+# Held while a graph gains nodes. Threads share a program, and derive its kernels when they first need them.
+GROWING = threading.RLock()
 # Operations that are linear while one argument, at this position, stays as it is.
 _LINEAR_GIVEN = {"div": 1, "where": 0, "guard": 1}
 
@@ -70,10 +73,11 @@ class Graph:
 
     def node(self, op: str, args: tuple[Node, ...], key: Any, level: int, depends: int) -> Node:
         signature = (op, repr(key), level, *(a.index for a in args))
-        if signature not in self._known:
-            self._known[signature] = Node(self, op, args, key, level, depends)
-            self.nodes.append(self._known[signature])
-        return self._known[signature]
+        with GROWING:
+            if signature not in self._known:
+                self._known[signature] = Node(self, op, args, key, level, depends)
+                self.nodes.append(self._known[signature])
+            return self._known[signature]
 
     def const(self, value: float) -> Node:
         return self.node("const", (), float(value), POPULATION, 0)

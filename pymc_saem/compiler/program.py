@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_saem.compiler.gradient import backpropagate, below_rows, gradient
-from pymc_saem.compiler.graph import PHI, ROW, THETA, Graph, Node, ancestors, degree
+from pymc_saem.compiler.graph import GROWING, PHI, ROW, THETA, Graph, Node, ancestors, degree
 from pymc_saem.compiler.tangent import with_partials
 
-_BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "run"})
+_BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "fmod", "run"})
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,10 @@ class Program:
 
     def kernel(self, name: str) -> list[Node]:
         """The outputs of one of the kernels that `pymc_saem.core.problem.Density` lists."""
+        with GROWING:  # throughout, because the order in which nodes are made decides the order of sums
+            return self._kernel(name)
+
+    def _kernel(self, name: str) -> list[Node]:
         g, phi = self.graph, self.phi
         if name == "declared":
             return self.declared

@@ -89,9 +89,9 @@ def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) 
         terms = [make_term(tape, name, normal(tape, y, mean, sd, 0.0 if kind == "NormalRV" else -y), mean, sd)]
     elif kind == "CensoredRV" and (censored := _censored_normal(tracer, name, law, value)):
         terms = censored
-    elif kind == "BernoulliRV" and (logit := tape.operands(parameters(tracer, law)[0], "sigmoid")):
+    elif kind == "BernoulliRV" and (logit := _logit(tape, parameters(tracer, law)[0])) is not None:
         sign = np.where((value == 0) | (value == 1), 1 - 2.0 * value, np.nan)
-        terms = [make_term(tape, name, tape("neg", tape("softplus", tape("mul", logit[0], sign))))]
+        terms = [make_term(tape, name, tape("neg", tape("softplus", tape("mul", logit, sign))))]
     elif law is rv:
         terms = [make_term(tape, name, log_density(tracer, model, rv, value))]
     else:
@@ -106,6 +106,14 @@ def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) 
             "one variable for each pattern of missing values."
         )
     return [term[~by_row[term.rows, 0]] for term in terms]
+
+
+def _logit(tape: Tape, p: Tensor) -> Symbolic | None:
+    """x, if p is the logistic function of x."""
+    if not isinstance(p, Symbolic) or tape.ops(p.ids.reshape(-1)) != {"sigmoid"}:
+        return None
+    _, [x] = tape.made_by(p.ids.reshape(-1), "sigmoid")
+    return Symbolic(x.reshape(p.shape))
 
 
 def _detached(tracer: Tracer, model: Any, law: Variable) -> Variable:

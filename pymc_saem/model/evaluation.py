@@ -59,6 +59,8 @@ class Evaluation:
             for block in self.blocks:
                 if block.op == "data":
                     values[block] = block.detail[:, None]
+                elif block.op == "rewritable":
+                    values[block] = block.detail.values.reshape(-1, 1)
                 elif block.op == "random":  # reached only to find a shape, as of a mixture's choice of component
                     values[block] = np.zeros((block.size, 1))
                 elif block.op in ("theta", "phi"):

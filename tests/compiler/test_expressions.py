@@ -117,8 +117,10 @@ def test_powers_of_zero_and_of_negative_numbers():
 
 @pytest.mark.parametrize("op", SPECIAL + ELEMENTARY)
 def test_library_functions_and_their_derivatives(op):
-    arity = {"betainc": 3} | dict.fromkeys(["zeta", "gammainc", "gammaincc", "gammaincinv", "owens_t", "arctan2"], 2)
-    point = np.array([1.7, 2.2, 0.4][-arity.get(op, 1) :]) * (-1 if op == "ndtri_exp" else 1)
+    arity = {"betainc": 3} | dict.fromkeys(
+        ["zeta", "gammainc", "gammaincc", "gammaincinv", "owens_t", "arctan2", "fmod"], 2
+    )
+    point = np.array([1.7, 2.2, 0.4][-arity.get(op, 1) :]) * {"ndtri_exp": -1, "arccosh": 4}.get(op, 1)
     g = Graph()
     slots = [g.phi(k) for k in range(len(point))]
     out = Compiled(program(g, g(op, *slots), slots))("gradient", np.zeros(2), point[None, :, None], np.array([2]))

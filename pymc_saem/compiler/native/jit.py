@@ -41,6 +41,11 @@ def _host() -> tuple[Any, str, str]:
 
 def compile_function(text: str, optimise: bool = True) -> int:
     """The address of the function ``kernel`` that the text defines."""
+    with COMPILING:
+        return _load(text, optimise)
+
+
+def _load(text: str, optimise: bool) -> int:
     llvm, cpu, features = _host()
     key = hashlib.sha256(f"{llvm.llvm_version_info} {llvm.get_process_triple()} {cpu} {features} {text}".encode())
     name = key.hexdigest()[:40]
@@ -90,8 +95,7 @@ def scalar_function(name: str) -> int:
         from scipy.special import zeta
 
         callback = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3, ctypes.c_int)(lambda s, x, _: zeta(s, x))
-        _loaded[name] = int(ctypes.cast(callback, ctypes.c_void_p).value or 0), callback
-        return _loaded[name][0]
+        return _loaded.setdefault(name, (int(ctypes.cast(callback, ctypes.c_void_p).value or 0), callback))[0]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_saem.model.rules.elementwise import last
-from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
-from pymc_saem.model.tracer import NEEDS, Tracer, rule
+from pymc_saem.errors import ModelError
+from pymc_saem.model.tape import RANDOM, Symbolic, Tensor, any_symbolic
+from pymc_saem.model.tracer import Tracer, rule
 
 _LONGEST_SCAN = 500  # a longer loop is left to PyTensor
 
@@ -32,7 +32,21 @@ def _branch(tracer: Tracer, node: Apply, condition: Tensor, *branches: Tensor) -
     return [a if condition else b for a, b in pairs]
 
 
-@rule("Scan")
+@rule("DifferentialEquation")
+def _refused(tracer: Tracer, node: Apply, *args: Tensor) -> Tensor:
+    if not any_symbolic(*args):
+        return NotImplemented
+    raise ModelError(
+        "The model uses pm.ode.DifferentialEquation, which calls Python at every step of every subject's solution, so "
+        "a fit would take hours. Write the same equations with pymc_saem.pk.ode, which compiles them."
+    )
+
+
+@rule(
+    "Scan",
+    remedy=f"Give the scan at most {_LONGEST_SCAN} steps and no stopping condition, or, if it solves differential "
+    "equations, use pymc_saem.pk.ode.",
+)
 def _unrolled(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
     op, info = node.op, node.op.info
     if info.as_while or info.n_mit_mot or int(args[0]) > _LONGEST_SCAN:
@@ -63,16 +77,17 @@ def _conditions(variable: Variable) -> list[Variable]:
     return [variable]
 
 
-NEEDS["CheckAndRaise"] = lambda node: node.inputs[:1]
-NEEDS["CheckParameterValue"] = lambda node: [node.inputs[0], *(c for x in node.inputs[1:] for c in _conditions(x))]
+def _value_and_conditions(node: Apply) -> list[Variable]:
+    value, *checks = node.inputs
+    return [value, *(condition for check in checks for condition in _conditions(check))]
 
 
-@rule("CheckAndRaise")
+@rule("CheckAndRaise", needs=lambda node: node.inputs[:1])
 def _assertion(tracer: Tracer, node: Apply, x: Tensor) -> Tensor:
     return x
 
 
-@rule("CheckParameterValue")
+@rule("CheckParameterValue", needs=_value_and_conditions)
 def _checked(tracer: Tracer, node: Apply, x: Tensor, *conditions: Tensor) -> Tensor:
     """Check row by row, so that one subject's bad candidate leaves the others alone."""
     tape = tracer.tape
@@ -82,7 +97,7 @@ def _checked(tracer: Tracer, node: Apply, x: Tensor, *conditions: Tensor) -> Ten
         while valid.ndim > x.ndim or any(
             n not in (1, m) for n, m in zip(valid.shape[::-1], x.shape[::-1], strict=False)
         ):
-            valid = tape.fold("and", last(tape, valid, -1))
+            valid = tape.fold("and", valid)
         x = tape("guard", x, valid)
     return x
 

@@ -7,9 +7,13 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
 
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
-from pymc_saem.model.tracer import Tracer, rule
+from pymc_saem.model.tracer import Tracer, rule, run_op
 
-_LONGEST_TABLE = 100
+_LONGEST_TABLE = 100  # a look-up tests every entry
+_INDEX_REMEDY = (
+    f"An index that depends on a parameter can only read from a vector of up to {_LONGEST_TABLE} elements. "
+    "Choose among the values with pt.switch."
+)
 
 
 @rule("ViewOp", "TypeCastingOp", "DeepCopyOp", "SpecifyShape", "SpecifyAssumptions", "CpuContiguous")
@@ -63,31 +67,25 @@ def looked_up(tape: Tape, op: Any, table: Tensor, index: Tensor) -> Any:
     return result
 
 
-def _run(op: Any, node: Apply, *inputs: Any) -> list[Any]:
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    op.perform(node, list(inputs), storage)
-    return [cell[0] for cell in storage]
-
-
-@rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "ExtractDiag", "Repeat", "Split")
-@rule("JoinDims", "SplitDims")
+@rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", remedy=_INDEX_REMEDY)
+@rule("Reshape", "ExtractDiag", "Repeat", "Split", "JoinDims", "SplitDims")
 def _rearranged(tracer: Tracer, node: Apply, x: Tensor, *how: Tensor) -> Any:
     if any(isinstance(index, Symbolic) for index in how):
         simple = len(how) == x.ndim == 1 and node.inputs[1].type.dtype != "bool"
         return looked_up(tracer.tape, node.op, x, how[0]) if simple else NotImplemented
     if isinstance(x, Symbolic):
-        return [Symbolic(ids) for ids in _run(node.op, node, x.ids, *how)]
-    return _run(node.op, node, x, *how)
+        return [Symbolic(ids) for ids in run_op(node.op, node, x.ids, *how)]
+    return run_op(node.op, node, x, *how)
 
 
-@rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+@rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", remedy=_INDEX_REMEDY)
 def _updated(tracer: Tracer, node: Apply, x: Tensor, y: Tensor, *indices: Tensor) -> Any:
     tape = tracer.tape
     if any(isinstance(index, Symbolic) for index in indices) or not any(isinstance(a, Symbolic) for a in (x, y)):
         return NotImplemented
     reader = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
     read = reader(node.op.idx_list) if "idx_list" in reader.__props__ else reader()
-    [places] = _run(read, node, np.arange(x.size).reshape(x.shape), *indices)
+    [places] = run_op(read, node, np.arange(x.size).reshape(x.shape), *indices)
     result, new = tape.ids(x).flatten(), np.broadcast_to(tape.ids(y), places.shape).reshape(-1)
     places = places.reshape(-1)
     if node.op.set_instead_of_inc:

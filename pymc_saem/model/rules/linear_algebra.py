@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pymc_saem.compiler.graph import PHI
 from pymc_saem.model.rules.layout import looked_up
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
-from pymc_saem.model.tracer import Tracer, rule
+from pymc_saem.model.tracer import Tracer, rule, typed
 
 _LARGEST = 24  # a larger matrix is left to its own op
 _LARGEST_EXPONENTIAL = 6
@@ -166,11 +166,18 @@ def _core(tracer: Tracer, op: Any, args: tuple[Tensor, ...]) -> Any:
 
 @rule("Dot", "StructuredDot")
 def _dot(tracer: Tracer, node: Apply, a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.dot(typed(a, node.inputs[0]), typed(b, node.inputs[1]))
     product = matmul(tracer.tape, a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b)
     return product[0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 
-@rule(*_SMALL, "SearchsortedOp")
+@rule("SearchsortedOp")
+@rule(
+    *_SMALL,
+    remedy=f"Keep each matrix within {_LARGEST} rows, or {_LARGEST_EXPONENTIAL} for an exponential, by giving each "
+    "subject its own. An inverse, a solve or a determinant needs one that is symmetric and positive definite.",
+)
 def _factorisation(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
     return _core(tracer, node.op, args)
 
