@@ -132,7 +132,7 @@ OUTCOMES = {
     "logit_p": lambda x, n: pm.Bernoulli("y", logit_p=x, observed=np.arange(n) % 2),
     "geometric": lambda x, n: pm.Geometric("y", pm.math.invlogit(x), observed=1 + np.arange(n) % 3),
     "poisson": lambda x, n: pm.Poisson("y", pt.exp(x), observed=np.arange(n) % 4),
-    "overdispersed": lambda x, n: pm.NegativeBinomial("y", mu=2.1, alpha=pt.sigmoid(x), observed=np.arange(n) % 4),
+    "overdispersed": lambda x, n: pm.NegativeBinomial("y", mu=2.1, alpha=pt.sigmoid(x / 8), observed=np.arange(n) % 4),
     "softmax": lambda x, n: pm.Categorical("y", logit_p=pt.stack([x, -x, x / 2], axis=1), observed=np.arange(n) % 3),
     "shares": lambda x, n: pm.Categorical("y", shares(x), observed=np.arange(n) % 3),
     "skew": lambda x, n: pm.SkewNormal("y", mu=x, sigma=1.5, alpha=3.0, observed=np.cos(np.arange(n))),
