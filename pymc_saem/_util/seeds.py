@@ -1,12 +1,13 @@
 """PyMC's ways to give a seed, as one integer that a result can record."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
+RandomSeed = int | np.random.Generator | None
 
-def entropy(random_seed: Any) -> int:
+
+def entropy(random_seed: RandomSeed) -> int:
     if random_seed is None:
         return int(np.random.default_rng().integers(2**63))
     if isinstance(random_seed, Integral) and int(random_seed) >= 0:

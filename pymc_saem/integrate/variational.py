@@ -7,7 +7,10 @@ import numpy as np
 from pymc_saem.core.gaussian import Gaussian, factor
 from pymc_saem.mcmc.metropolis import SlopedTarget
 
-_ITERATIONS, _TOLERANCE = 60, 1e-3
+_ITERATIONS = 60
+_TOLERANCE = 1e-3  # of a step in standard coordinates: far below what changes an acceptance rate
+_POINTS = 64  # for the mean and for each effect
+_LONGEST_STEP = 0.6  # below one, which keeps the new precision definite
 
 
 @cache
@@ -21,24 +24,29 @@ def standard_points(d: int, size: int) -> np.ndarray:
 def variational_gaussian(target: SlopedTarget, start: Gaussian) -> Gaussian:
     """ADVI's objective and reparametrised gradient, climbed by natural-gradient steps.
 
-    The draws are fixed, so that the answer is a function of the target and the start alone. At the optimum the
-    gradient g in standard coordinates u has E[g] = 0 and E[-g u'] = I.
+    The draws are fixed, so that the answer is a function of the target and the start alone.
     """
-    law, (n, d) = start, start.mean.shape
-    u, identity = standard_points(d, 64 * (1 + d)), np.eye(d)
+    d = start.mean.shape[1]
+    u = standard_points(d, _POINTS * (1 + d))
+    gaussian = start
     for _ in range(_ITERATIONS):
-        value, slope = target(law.place(np.broadcast_to(u, (n, *u.shape))))
-        white = law.root.transpose(0, 2, 1) @ slope
-        # A point outside the support has no gradient: it pulls neither way.
-        white = np.where(np.isfinite(value[:, None] + white), white, -u)
-        pull, bend = white.mean(2), -white @ u.T / u.shape[1]
-        excess = (bend + bend.transpose(0, 2, 1)) / 2 - identity
+        pull, excess = _natural_gradient(target, gaussian, u)
         size = np.sqrt(np.square(pull).sum(1) + np.square(excess).sum((1, 2)))
         if not size.max() > _TOLERANCE:
             break
-        gain = 0.6 / np.maximum(1, size)  # which keeps the new precision definite
-        root, inverse = factor(identity + gain[:, None, None] * excess)
-        law = Gaussian(
-            law.place(gain[:, None, None] * pull[:, :, None])[:, :, 0], law.root @ root, inverse @ law.inverse
-        )
-    return law
+        gain = (_LONGEST_STEP / np.maximum(1, size))[:, None, None]
+        mean = gaussian.place(gain * pull[:, :, None])[:, :, 0]
+        root, inverse = factor(np.eye(d) + gain * excess)
+        gaussian = Gaussian(mean, gaussian.root @ root, inverse @ gaussian.inverse)
+    return gaussian
+
+
+def _natural_gradient(target: SlopedTarget, gaussian: Gaussian, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """E[g] and E[-g u'] - I, where g is the target's gradient in standard coordinates u. Both vanish at the optimum."""
+    n, d = gaussian.mean.shape
+    value, slope = target(gaussian.place(np.broadcast_to(u, (n, *u.shape))))
+    white = gaussian.root.transpose(0, 2, 1) @ slope
+    # A point outside the support has no gradient: it pulls neither way.
+    white = np.where(np.isfinite(value[:, None] + white), white, -u)
+    bend = -white @ u.T / u.shape[1]
+    return white.mean(2), (bend + bend.transpose(0, 2, 1)) / 2 - np.eye(d)

@@ -2,16 +2,16 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_saem._util.checks import one_of, whole_number
-from pymc_saem._util.seeds import entropy
-from pymc_saem.core.shards import available_cores
+from pymc_saem._util.seeds import RandomSeed, entropy
+from pymc_saem.core.executors import Executor, Threads
 from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
 from pymc_saem.methods.estimate import InfeasibleStart
@@ -21,31 +21,36 @@ from pymc_saem.model.diagnosis import not_finite
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
-from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.datasets import SUBJECTS, Labeller, with_subjects
 from pymc_saem.results.groups import MAX_DRAWN, data_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reopen
-from pymc_saem.sampling.chains import Chains, Plan, run_chains
+from pymc_saem.results.status import listed
+from pymc_saem.sampling.chains import R_HAT_LIMIT, Chains, Plan, run_chains
 from pymc_saem.sampling.choosing import informed
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import KERNELS, Sampler
 
+Values = Mapping[str | Variable, ArrayLike]
+
 _BLOCK = 40_000  # values transformed together, so that they stay in the cache
+_NARROWEST_BLOCK = 256  # draws, below which Python's own overhead would matter more than the cache
+_LARGEST_DETERMINISTIC = MAX_DRAWN // 10  # values kept of one that is larger than the random effects
 _THREADED = 1_000_000  # values drawn, below which threads cost more than they save
 
 
 def sample_conditional(
     idata: Result = None,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
-    fixed: Mapping[Any, Any] | None = None,
+    fixed: Values | None = None,
     draws: int = 1000,
     tune: int | None = None,
     chains: int = 4,
     kernel: str = "auto",
     proposal: str = "auto",
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
 ) -> Result:
     """Sample each subject's random effects given its data, at known population parameters.
 
@@ -92,33 +97,36 @@ def sample_conditional(
     >>> result["posterior"]["level"].mean(["chain", "draw"]).values.round(1)
     array([5., 7.])
     """
-    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+    draws = whole_number("draws", draws, 1)
+    chains = whole_number("chains", chains, 1)
     tune = None if tune is None else whole_number("tune", tune, 0)
-    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
-    kernel, seed = one_of("kernel", kernel, ("auto", *KERNELS)), entropy(random_seed)
-    if isinstance(idata, pm.Model):
-        raise TypeError("The first argument is a fit. Pass a model as model=...")
-    if idata is not None and fixed is not None:
-        raise ValueError("Give the population parameters either by a fit or by fixed=, not by both.")
-    reading = _read_fixed(plain_model(model), fixed) if idata is None else reopen(idata, model, centre=False)
+    one_of("kernel", kernel, ("auto", *KERNELS))
+    threads = Threads(cores)
+    seed = entropy(random_seed)
+
+    reading = _read(idata, model, fixed)
     problem = reading.problem
-    if (size := chains * (draws + (tune or 0)) * problem.phi.size) > MAX_DRAWN:
+    size = chains * (draws + (tune or 0)) * problem.phi.size
+    if size > MAX_DRAWN:
         raise ValueError(f"The chains would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer draws.")
-    sampler = Sampler(problem, "imh" if kernel == "auto" else kernel, is_linearised(proposal, problem))
-    with ThreadPoolExecutor(cores) as threads:
-        plan = Plan(chains, draws, tune, kernel == "auto", threads.map if cores > 1 and size > _THREADED else map)
+
+    refined = kernel == "auto"
+    sampler = Sampler(problem, "imh" if refined else kernel, is_linearised(proposal, problem))
+    with threads if size > _THREADED else Executor() as executor:
         try:
-            found = run_chains(sampler, plan, seed)
+            found = run_chains(sampler, Plan(chains, draws, tune, refined, executor), seed)
         except InfeasibleStart as failure:
             raise not_finite(reading, failure.subjects) from None
-        arrays = _natural(reading, found.phi, plan)
-    if len(doubtful := reading.subject_axis[1][found.doubtful]):
+        arrays = _natural(reading, found.phi, executor)
+    if found.doubtful.any():
+        doubtful = reading.subject_axis[1][found.doubtful]
         warnings.warn(
-            f"The chains disagree (R-hat above 1.1) for {len(doubtful)} of the subjects: "
-            f"{', '.join(map(str, doubtful[:10]))}. Ask for more draws, or use NUTS on the model from pm.do.",
+            f"The chains disagree (R-hat above {R_HAT_LIMIT}) for {len(doubtful)} of the subjects: "
+            f"{listed(doubtful)}. Ask for more draws, or use NUTS on the model from pm.do.",
             ConvergenceWarning,
             stacklevel=2,
         )
+
     leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = {"inference_library": "pymc_saem", "kernel": kernel, "random_seed": str(seed)}
     groups = {
@@ -129,12 +137,23 @@ def sample_conditional(
     return make_result(groups | data_groups(reading))
 
 
-def _read_fixed(model: Any, fixed: Mapping[Any, Any] | None) -> Reading:
+def _read(idata: Result, model: pm.Model | None, fixed: Values | None) -> Reading:
+    if isinstance(idata, pm.Model):
+        raise TypeError("The first argument is a fit. Pass a model as model=...")
+    if idata is None:
+        return _read_fixed(plain_model(model), fixed)
+    if fixed is not None:
+        raise ValueError("Give the population parameters either by a fit or by fixed=, not by both.")
+    return reopen(idata, model, centre=False)
+
+
+def _read_fixed(model: pm.Model, fixed: Values | None) -> Reading:
     """Whatever is left free is a random effect, since the graph no longer shows it once its parents are constants."""
     given = population.by_name(model, fixed, "fixed", model.free_RVs)
     effects = [rv for rv in informed(model) if rv.name not in given]
     advice = "Pass a fit, or give every population parameter a value with fixed={...} or pm.do."
-    if scalars := [rv.name for rv in effects if not rv.ndim]:
+    scalars = [rv.name for rv in effects if not rv.ndim]
+    if scalars:
         raise ModelError(f"No value is given for {', '.join(scalars)}. {advice} A random effect needs a subject axis.")
     if not effects:
         raise ModelError("There is no random effect to sample: the data depend on no variable that is left free.")
@@ -147,48 +166,52 @@ def _read_fixed(model: Any, fixed: Mapping[Any, Any] | None) -> Reading:
         raise ModelError(
             f"{error} (The variables left free, {names}, were taken for random effects. {advice})"
         ) from None
-    if loose := [reading.labels[k] for k in reading.problem.free]:
+    loose = [reading.labels[k] for k in reading.problem.free]
+    if loose:
         raise ModelError(f"No value is given for {', '.join(loose)}. {advice}")
     return reading
 
 
-def _natural(reading: Reading, phi: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
-    """Population variables are included, or `pymc.sample_posterior_predictive` would draw them from their priors."""
-    theta, lead = reading.problem.full_theta, phi.shape[2:]
+def _natural(reading: Reading, phi: np.ndarray, executor: Executor) -> dict[str, np.ndarray]:
+    """The model's variables for each draw of φ, with the axes (chains, draws) first.
+
+    Population variables are included, or `pymc.sample_posterior_predictive` would draw them from their priors.
+    """
+    theta = reading.problem.full_theta
+    n, d, chains, draws = phi.shape
+    flat = phi.reshape(n, d, chains * draws)
     tensors = {effect.name: effect.natural for effect in reading.effects}
-    largest = max(len(reading.subjects.slot), MAX_DRAWN // 10 // int(np.prod(lead)))
+    largest = max(len(reading.subjects.slot), _LARGEST_DETERMINISTIC // (chains * draws))
     tensors |= {name: x for name, x in reading.deterministics[1].items() if x.size <= largest}
-    evaluation, flat = Evaluation(reading.tape, list(tensors.values())), phi.reshape(*phi.shape[:2], -1)
-    values = [np.empty((*x.shape, flat.shape[2])) for x in tensors.values()]
-    width = max(256, _BLOCK // sum(x.size for x in tensors.values()))
+    evaluation = Evaluation(reading.tape, list(tensors.values()))
+    values = {name: np.empty((*x.shape, chains * draws)) for name, x in tensors.items()}
+    width = max(_NARROWEST_BLOCK, _BLOCK // sum(x.size for x in tensors.values()))
 
     def fill(first: int) -> None:
         part = slice(first, first + width)
         with working_on(reading.problem):
             found = evaluation(theta[:, None], reading.elements(theta, flat[:, :, part]))
-        for whole, some in zip(values, found, strict=True):
+        for whole, some in zip(values.values(), found, strict=True):
             whole[..., part] = some
 
-    list(plan.each(fill, range(0, flat.shape[2], width)))
-    drawn = (np.moveaxis(x.reshape(*x.shape[:-1], *lead), (-2, -1), (0, 1)) for x in values)
-    arrays = dict(zip(tensors, drawn, strict=True))
+    list(executor.map(fill, range(0, chains * draws, width)))
+    arrays = {
+        name: np.moveaxis(x.reshape(*x.shape[:-1], chains, draws), (-2, -1), (0, 1)) for name, x in values.items()
+    }
     if reading.population:
         quantities = Quantities(reading)
-        arrays |= quantities.named(np.tile(quantities(theta[:, None])[:, 0], (*lead, 1)))
+        arrays |= quantities.named(np.tile(quantities(theta[:, None])[:, 0], (chains, draws, 1)))
     return arrays
 
 
 def _proposal(reading: Reading, found: Chains, independent: bool) -> xr.Dataset:
-    dim, subjects = reading.subject_axis
-    dataset = {"acceptance": ((dim,), found.accepted.mean((1, 2)))}
-    if not independent:
-        return xr.Dataset(dataset, {dim: subjects})
-    labels = _slot_labels(reading)
-    gaussian = {
-        "mean": ((dim, "element"), found.mean),
-        "covariance": ((dim, "element", "element_bis"), found.root @ found.root.transpose(0, 2, 1)),
-    }
-    return xr.Dataset({**dataset, **gaussian}, {dim: subjects, "element": labels, "element_bis": labels})
+    variables: dict[str, object] = {"acceptance": (SUBJECTS, found.accepted.mean((1, 2)))}
+    coords = {}
+    if independent:
+        coords = dict.fromkeys(("element", "element_bis"), _slot_labels(reading))
+        variables["mean"] = (SUBJECTS, "element"), found.mean
+        variables["covariance"] = (SUBJECTS, *coords), found.root @ found.root.transpose(0, 2, 1)
+    return with_subjects(variables, coords, *reading.subject_axis)
 
 
 def _slot_labels(reading: Reading) -> Sequence[str]:

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
+from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_saem._util.checks import one_of
 from pymc_saem.core.working import working_on
-from pymc_saem.sampling.choosing import step_variables
+from pymc_saem.sampling.choosing import Wanted, step_variables
 from pymc_saem.sampling.full_conditional import FullConditional, Point
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import KERNELS, Memory, Sampler
@@ -29,9 +30,9 @@ class NlmeIMHState(StepMethodState):
 class NlmeIMH(BlockedStep):
     """Sample the random effects of all subjects at once, accepting or rejecting each subject on its own.
 
-    Each subject's proposal is a Gaussian at the mode of its law given the data and all the other variables
-    (Karimi, Lavielle and Moulines), with heavier tails unless that law is itself Gaussian. `pymc.sample` gives the
-    other variables to its usual steps.
+    Each subject's proposal is a Gaussian at the mode of its distribution given the data and all the other variables
+    (Karimi, Lavielle and Moulines), with heavier tails unless that distribution is itself Gaussian. `pymc.sample`
+    gives the other variables to its usual steps.
 
     Parameters
     ----------
@@ -66,27 +67,31 @@ class NlmeIMH(BlockedStep):
 
     name = "nlme_imh"
     default_blocked = True
-    stats_dtypes_shapes: dict[str, Any] = {"accept": (np.float64, [])}  # noqa: RUF012 - PyMC's attribute
+    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, [])}
     _state_class = NlmeIMHState
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Wanted = None,
         proposal: str = "auto",
         *,
         kernel: str = "imh",
         backend: str = "auto",
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._model = model = pm.modelcontext(model)
+        model = pm.modelcontext(model)
+        self._model = model
         self._moved = step_variables(model, vars)
-        self._proposal, self._kernel, self._backend = proposal, one_of("kernel", kernel, KERNELS), backend
+        self._proposal = proposal
+        self._kernel = one_of("kernel", kernel, KERNELS)
+        self._backend = backend
         self.vars = [model.rvs_to_values[rv] for rv in self._moved]
-        self.rng, self.tune = get_random_generator(rng), True
+        self.rng = get_random_generator(rng)
+        self.tune = True
         self._read(model.initial_point(random_seed=0) if initial_point is None else initial_point)
 
     def _read(self, point: Point) -> None:
@@ -99,7 +104,8 @@ class NlmeIMH(BlockedStep):
         """Move the random effects once, given the rest of the point."""
         if self._conditional.is_stale(thorough=self._memory is None):
             self._read(point)
-        theta, phi = self._conditional.theta(point), self._conditional.phi(point, self.rng)
+        theta = self._conditional.theta(point)
+        phi = self._conditional.phi(point, self.rng)
         with working_on(self._sampler.problem):
             memory = self._memory or self._sampler.start(theta)
             phi, accepted, self._memory = self._sampler.move(self.rng, memory, theta, phi, self.tune)
@@ -117,16 +123,18 @@ class NlmeIMH(BlockedStep):
     def reset_tuning(self) -> None:
         self._memory = None
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """Begin a chain, on PyMC 6."""
-        self.rng, self.tune, self._memory = get_random_generator(rng, copy=False), tune > 0, None
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = tune > 0
+        self._memory = None
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a chain, on PyMC 5, which calls ``stop_tuning`` in time even when there is no tuning."""
         self.setup_chain(rng, 1, 0)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Any:
+    def competence(var: Variable, has_grad: bool = False) -> Competence:
         return Competence.COMPATIBLE if var.ndim and var.dtype.startswith("float") else Competence.INCOMPATIBLE
 
     @staticmethod
@@ -135,5 +143,5 @@ class NlmeIMH(BlockedStep):
         return [column], {"accept": [0.0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, float]], dict[str, float]]]:
         return (lambda stats: {"accept": stats["accept"]},)

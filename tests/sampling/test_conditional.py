@@ -54,7 +54,7 @@ def test_quantiles_are_those_of_quadrature(kernel):
 
 @pytest.mark.parametrize("y", [Y, np.array([[9.0], [1.0]]), np.array([[6.0, 6.5, 7.0]])], ids=["own", "new", "one"])
 @pytest.mark.parametrize(("kernel", "proposal"), [("auto", "auto"), ("imh", "laplace")])
-def test_subjects_under_a_fit_have_the_closed_form_law(fitted, y, kernel, proposal):
+def test_subjects_under_a_fit_have_the_closed_form_distribution(fitted, y, kernel, proposal):
     result = sample_conditional(
         fitted, linear(y), chains=40, draws=200, kernel=kernel, proposal=proposal, random_seed=1
     )
@@ -138,3 +138,14 @@ def test_impossible_data_are_named():
     with pm.Model(), pytest.raises(ModelError, match=r"row 1 of y \(subject 1\)"):
         pm.Poisson("y", pm.LogNormal("rate", shape=2), observed=[1, -1])
         sample_conditional()
+
+
+@pytest.mark.parametrize(("dim", "name"), [("element", "draw"), ("mean", "chain")])
+def test_any_names_and_labels_are_kept(dim, name):
+    labels = [("north", 1), ("south", 1)]
+    with pm.Model(coords={dim: labels}):
+        pm.Normal("y", pm.Normal(name, dims=dim), 1, observed=[-2.0, 4.0])
+        result = sample_conditional(draws=50, random_seed=0)
+    assert result["posterior"][name][dim].values.tolist() == labels
+    assert result["proposal"][f"{dim}_"].values.tolist() == labels
+    np.testing.assert_allclose(result["proposal"]["mean"][:, 0], [-1, 2], atol=1e-4)

@@ -45,7 +45,7 @@ def p_value(point):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_law_is_kept_wherever_another_step_has_put_the_population(counts, kernel):
+def test_the_distribution_is_kept_wherever_another_step_has_put_the_population(counts, kernel):
     rng = np.random.default_rng(0)
     step = NlmeIMH(["rate"], kernel=kernel, model=counts, rng=1)
     step.step(exact(rng, 5.0))
@@ -109,7 +109,7 @@ def test_chains_come_back_from_far_out_in_a_heavy_tail(counts):
     assert p_value(point) > 1e-4
 
 
-def test_subjects_with_fewer_occasions_keep_their_law():
+def test_subjects_with_fewer_occasions_keep_their_distribution():
     subject = np.repeat(np.arange(1000), [1, 2] * 500)
     with pm.Model():
         rate = pm.Gamma("rate", 2, 1, shape=len(subject))
