@@ -4,7 +4,7 @@ The rows of a term are followed back through the tape together. What differs fro
 data; what differs only between subjects is computed once for each subject.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ OwnedTerm = tuple[Term, np.ndarray]  # a term, and the subject of each of its el
 class NotLowered(Exception):
     """The graph has no scalar program of a useful size. ``cause`` is a clause, and ``remedy`` a sentence."""
 
-    def __init__(self, cause: str, remedy: str) -> None:
+    def __init__(self, cause: str = "its program is too large", remedy: str = _SHORTER) -> None:
         super().__init__(cause, remedy)
         self.cause = cause
         self.remedy = remedy
@@ -56,7 +56,7 @@ def lower(tape: Tape, subjects: Subjects, priors: Sequence[OwnedTerm], terms: Se
             lowering.add_run(block, subject)
         lowering.add_terms(terms)
     except RecursionError:
-        raise NotLowered("its graph is too deep", _SHORTER) from None
+        raise NotLowered("its graph is too deep") from None
     declared = [g.phi(slot) for slot in range(subjects.n_effects)]
     columns = lowering.subject_columns.matrix()
     return Program(g, len(tape.start("theta")), prior, lowering.terms, declared, columns, lowering.tables)
@@ -237,7 +237,7 @@ class Lowering:
         if key not in self._seen:
             self._seen[key] = self._choose(ids, place)
             if len(self.graph.nodes) > _MAX_NODES:
-                raise NotLowered(f"one subject's density takes over {_MAX_NODES:,} different operations", _SHORTER)
+                raise NotLowered(f"one subject's density takes over {_MAX_NODES:,} different operations")
         return self._seen[key]
 
     def _some_subjects(self, subjects: np.ndarray) -> _Place:
@@ -311,7 +311,7 @@ class Lowering:
 
     def _input(self, block: Block, local: np.ndarray, place: _Place) -> Node:
         index = block.detail + local
-        leaf = self.graph.theta
+        leaf: Callable[[int], Node] = self.graph.theta
         if block.op == "phi":
             index = self.subjects.slot[index]
             leaf = self.graph.phi
