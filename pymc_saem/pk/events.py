@@ -1,7 +1,7 @@
 """A checked event table, and the order in which its events happen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_saem.errors import DataError
 MAX_ADDITIONAL_DOSES = 10_000_000
 # Relative rounding error below which TIME + k * II is the time of a row: 3 * 0.1 must tie with 0.3.
 _TIE = 1e-12
+RESETS = (3, 4)  # values of EVID
 
 
 class EventArrays(NamedTuple):
@@ -174,6 +175,19 @@ class Events:
         >>> schedule.time.tolist(), schedule.evid.tolist()
         ([0.0, 12.0, 24.0, 30.0], [1, 1, 1, 0])
         """
+        order = time_order(self)
+        place = np.argsort(order)
+        in_order = replace(
+            self,
+            table=self.table.iloc[order],
+            row_line=self.row_line[order],
+            observation_row=place[self.observation_row],
+        )
+        schedule = in_order._schedule()
+        return schedule._replace(row=order[schedule.row])
+
+    def _schedule(self) -> EventArrays:
+        """The schedule of a table whose rows are in order of time."""
         evid, time = self._values("EVID", int), self._values("TIME", float)
         observation = np.full(len(time), -1)
         observation[self.observation_row] = np.arange(len(self.observation_row))
@@ -241,7 +255,37 @@ class Events:
         return error_at(self.source, self.row_line[row], column, message)
 
 
+def period_starts(subject: np.ndarray, evid: np.ndarray) -> np.ndarray:
+    """Mark each subject's first row, and the resets."""
+    return (np.diff(subject, prepend=-1) != 0) | np.isin(evid, RESETS)
+
+
+def time_order(events: Events) -> np.ndarray:
+    """The table's rows in the order in which they happen. That is the file's, unless it lists endpoints in blocks.
+
+    A sample from a later block joins the first sample at its time, so that it is a trough if that one is.
+    """
+    time = events.table["TIME"].to_numpy()
+    evid = events.table["EVID"].to_numpy()
+    starts = period_starts(events.row_subject, evid)
+    back = (np.diff(time, prepend=time[0]) < 0) & ~starts
+    rows = np.arange(len(time))
+    if not back.any():
+        return rows
+    period = np.cumsum(starts)
+    first_sample = pd.Series(np.where(evid == 0, rows, len(rows))).groupby([period, time]).transform("min")
+    in_later_block = pd.Series(back).groupby(period).cummax()
+    return np.lexsort([np.where(in_later_block, first_sample, rows), time, period])
+
+
+def row_error(events: Events, row: int | np.integer, column: str | None, message: str) -> DataError:
+    """Make the error for a row of ``events.table``."""
+    return error_at(events.source, events.row_line[row], column, message)
+
+
 def error_at(source: str | None, line: int, column: str | None, message: str) -> DataError:
     """Make the error for one cell or line of a file, or of a DataFrame when `source` is None."""
     place = f"DataFrame row {line} (from 0)" if source is None else f"{source}, line {line}"
-    return DataError(f"{place}{f', column {column}' if column else ''}: {message}")
+    if column:
+        place += f", column {column.removeprefix('column ')}"  # one with no name is called "column 5"
+    return DataError(f"{place}: {message}")

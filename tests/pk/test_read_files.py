@@ -50,6 +50,8 @@ TEXTS = {
     "units in names": "id,Time (h),Amt [mg],dv,site\n" + BODY,
     "monolix": "Subject,time,AMOUNT,Y,site\n" + BODY,
     "repeated header": CLEAN.replace("2,0,", HEADER + "\n2,0,"),
+    "unnamed columns": HEADER + ",,\n" + BODY.replace("\n", ",41.8,x\n"),
+    "subtotals": CLEAN.replace("2,0,", "1 Total,0.5,1500,1.125,\n2,0,") + "2 Total,24,80,3.5,\n",
     "other missing marks": CLEAN.replace(",.,Z", ",NA,Z").replace(",.,", ",,"),
 }
 
@@ -112,6 +114,43 @@ def workbook(**sheets):
             page.append(row)
     book.save(file)
     return io.BytesIO(file.getvalue())
+
+
+STUDY = [["ID", "TIME", "AMT", "DV"], *([i, t, 10 * (t == 0), t * i / 4] for i in (1, 2, 3) for t in (0, 1, 4))]
+FEET = [
+    [["Total", 15, 30, 7.5]],
+    [["Yhteensä", 15, 30, 7.5]],
+    [[None, None, 30, 7.5]],
+    [[], ["Mean", 1.67, 3.33, 0.83], ["SD", 1.8, 5, 1], ["n", 9, 9, 9]],
+    [[None, "Average:", None, 0.83]],
+    [["Total", 15, 30, 7.5], ["-----"], ["Source: the laboratory"], ["* Checked on 3 May", "by two people"]],
+]
+
+
+@pytest.mark.parametrize("foot", FEET)
+@pytest.mark.parametrize("prefix", ["", "S"])
+def test_totals_and_notes_below_the_data(foot, prefix):
+    study = [STUDY[0], *([f"{prefix}{row[0]}", *row[1:]] for row in STUDY[1:])]
+    expected = read_events(workbook(a=study)).table
+    text = "\n".join(",".join("" if x is None else str(x) for x in row) for row in study + foot)
+    for source in (io.StringIO(text), workbook(a=study + foot), pd.read_csv(io.StringIO(text))):
+        events = read_events(source)
+        pd.testing.assert_frame_equal(events.table, expected, check_dtype=events.source is not None)
+        assert len(events.skipped) == sum(map(bool, foot))
+
+
+def test_a_last_row_that_may_be_a_subject_is_not_dropped():
+    with pytest.raises(DataError, match="line 11, column ID: this row holds the sums"):
+        read_events(workbook(a=[*STUDY, [18, 15, 30, 7.5]]))
+    with pytest.raises(DataError, match="line 11, column TIME: the time is missing"):
+        read_events(workbook(a=[*STUDY, ["P4", None, None, 2]]))
+    with pytest.raises(DataError, match="line 3, column ID: the subject is missing"):
+        read_events(io.StringIO("ID,TIME,fed\n1,0,N\n,1,N"))
+    assert len(read_events(io.StringIO("ID,TIME\nSUM-01,1\nOSL-01,1")).subjects) == 2
+    with pytest.warns(UserWarning, match="line 11, column ID: this row is read as a subject"):
+        assert len(read_events(workbook(a=[*STUDY, ["pilot", 1, 0, 2]])).subjects) == 4
+    assert len(read_events(workbook(a=[*STUDY, ["mean", 1, 0, 2], ["mean", 4, 0, 1]])).subjects) == 4
+    assert len(read_events(io.StringIO("ID,TIME\nAda,1\nMax,1")).subjects) == 2
 
 
 def test_workbooks():

@@ -21,7 +21,12 @@ def read(text, **options):
         ("ID,TIME / 1,0 / 1,.", 3, "TIME", "missing"),
         ("ID,TIME / 1,8:00 / 1,8:75", 3, "TIME", "08:30"),
         ("ID,TIME / 1,0 / .,1", 3, "ID", "missing"),
-        ("ID,TIME / 1,0 / 2,0 / 1,5", 4, "ID", "Sort the rows"),
+        ("ID,TIME / 1,0 / 2,0 / 1,5", 4, "ID", "Sort the rows.*split_ids=True"),
+        ("ID,TIME,AMT,DVID / 1,0,5,. / 1,4,.,a / 1,0,5,. / 1,4,.,b", 4, "TIME", "Sort each subject"),
+        ("ID,TIME,AMT,DVID / 1,0,5,. / 1,4,.,a / 1,1,.,b / 1,2,.,a", 4, "TIME", "Sort each subject"),
+        ("ID,TIME,AMT,DVID / 1,0,5,. / 1,24,5,. / 1,1,.,a", 4, "TIME", "Sort each subject"),
+        ("ID,TIME,DV, / 1,0,1, / 1,1,2,5,", 3, "DV", "under no name"),
+        ("ID,TIME,DV, / 1,0,1 / 1,1,2,5", 3, "DV", "under no name"),
         ("ID,TIME,AMT / 1,0,-5", 2, "AMT", "negative dose"),
         ("ID,TIME,AMT / 1,0,1_0", 2, "AMT", "not a number"),
         ("ID,TIME,AMT / 1,0,1e999", 2, "AMT", "not finite"),
@@ -113,6 +118,14 @@ def test_a_mapping_sets_aside_the_column_that_had_the_name():
 @pytest.mark.parametrize("labels", [["1.1", "1.10"], ["01", "1"], ["1_1", "11"], [str(2**60), str(2**60 + 1)]])
 def test_distinct_subjects_stay_distinct(labels):
     assert read(f"ID,TIME / {labels[0]},0 / {labels[1]},0").subjects.tolist() == labels
+
+
+def test_an_id_that_comes_back_may_start_a_new_subject():
+    events = read("ID,TIME / 1,8:00 / 2,0:00 / 1,7:00 / 1,9:00 / 1 (2),0:00 / 1,0:00", split_ids=True)
+    assert events.subjects.tolist() == ["1", "2", "1 (2) (2)", "1 (2)", "1 (3)"]
+    assert events.table.TIME.tolist() == [0, 0, 0, 2, 0, 0]
+    assert read_events(events.table).row_subject.tolist() == [0, 1, 2, 2, 3, 4]
+    assert read("ID,TIME / 1,0 / 2,0", split_ids=True).subjects.tolist() == [1, 2]
 
 
 def test_censored_values():

@@ -1,6 +1,7 @@
 """Cells that remember where they came from."""
 
 import inspect
+import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "NULL", "null"})
+NUMBER = re.compile(r"[-+]?[\d.,:]*\d[\d.,:]*([eE][-+]?\d+)?")  # or a clock time, with any decimal mark
 
 
 @dataclass
@@ -82,6 +84,14 @@ def is_missing(column: pd.Series) -> np.ndarray:
     if not is_text(column):
         return column.isna().to_numpy()
     return column.cat.categories.isin(MISSING)[column.cat.codes.to_numpy()]
+
+
+def matches(column: pd.Series, pattern: re.Pattern[str]) -> np.ndarray:
+    """Mark the cells whose whole text fits the pattern."""
+    if not is_text(column):
+        return np.zeros(len(column), bool)
+    distinct, codes = texts(column)
+    return np.array([pattern.fullmatch(text) is not None for text in distinct], dtype=bool)[codes]
 
 
 def warn(message: str) -> None:

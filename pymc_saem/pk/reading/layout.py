@@ -10,13 +10,13 @@ import pandas as pd
 
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
-from pymc_saem.pk.reading.grid import MISSING, Grid, is_missing, is_text, text_column, texts, warn
+from pymc_saem.pk.reading.foot import skip_summaries
+from pymc_saem.pk.reading.grid import MISSING, NUMBER, Grid, is_missing, is_text, matches, text_column, warn
 from pymc_saem.pk.reading.names import Names, key
 
 Record = tuple[int, list[str]]  # a line's number and its cells
 HEADER_WITHIN = 500
-_NUMBER = re.compile(r"[-+]?[\d.,:]*\d[\d.,:]*([eE][-+]?\d+)?")
-COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|@|TABLE NO\.)")  # but not a spreadsheet's #REF! or #N/A
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|@|TABLE NO\.).*", re.DOTALL)  # but not a spreadsheet's #REF! or #N/A
 
 
 class Block(NamedTuple):
@@ -27,6 +27,7 @@ class Block(NamedTuple):
     columns: list[np.ndarray]
     lines: np.ndarray
     widths: np.ndarray  # each row's number of cells before it was made to fit
+    ragged: np.ndarray  # whether that differs from the header's, spare separators included
 
 
 def header_rank(cells: Sequence[str], names: Names) -> tuple[bool, int]:
@@ -57,14 +58,22 @@ def align(records: Iterator[Record]) -> Block:
     """Line up records under their header, which is the first of them."""
     header_line, header = next(records)
     flat: list[str] = []
-    lines, widths = [], []
+    lines, widths, ragged = [], [], []
     for line, cells in records:
+        ragged.append(len(cells) != len(header))
         cells, width = (cells, len(cells)) if len(cells) == len(header) else fit_row(cells, header)
         flat += cells
         lines.append(line)
         widths.append(width)
     matrix = np.array(flat, dtype=object).reshape(-1, len(header))
-    return Block(header_line, header, list(matrix.T), np.array(lines, np.int64), np.array(widths, np.int64))
+    return Block(
+        header_line,
+        header,
+        list(matrix.T),
+        np.array(lines, np.int64),
+        np.array(widths, np.int64),
+        np.array(ragged, bool),
+    )
 
 
 def grid_from_block(block: Block, titles: dict[int, str], names: Names, source: str) -> Grid:
@@ -73,7 +82,7 @@ def grid_from_block(block: Block, titles: dict[int, str], names: Names, source: 
     size = len(header)
     named = max((at + 1 for at, name in enumerate(header) if name), default=0)
     columns = [text_column(column) for column in block.columns]
-    used = [at for at in range(size) if header[at] or any(columns[at].categories)]
+    used = [at for at in range(named) if header[at] or any(columns[at].categories)]
     labels = [header[at] or f"column {at + 1}" for at in used]
     place = f"{source}, line {block.header_line}"
     _require_distinct(labels, place)
@@ -89,8 +98,11 @@ def grid_from_block(block: Block, titles: dict[int, str], names: Names, source: 
         else:
             column, remedy = labels[-1], "Name every column, and quote any value that holds the separator."
         raise error_at(source, grid.lines[row], column, f"{found[row]} cells, but the header has {size}. {remedy}")
-    if named < size and used[-1] >= named:
-        grid.refuse(~is_missing(grid.cells[labels[-1]]), labels[-1], "<cell> is under no name. Name the column.")
+    # Columns with no name at the right are left out, unless a stray separator may have pushed a value into them.
+    kept = np.searchsorted(block.lines, grid.lines)
+    for at in range(named, size) if block.ragged[kept].any() else ():
+        message = f"cell {at + 1} is under no name, and the rows differ in length. Remove it, or name the column."
+        grid.refuse(~is_missing(pd.Series(columns[at][kept])), labels[-1], message)
     return grid
 
 
@@ -125,7 +137,7 @@ def _skip_other_rows(grid: Grid, cut: np.ndarray) -> None:
         grid.keep(~empty)
     first = grid.cells.columns[0]
     if is_text(grid.cells[first]):
-        grid.skip(_matches(grid.cells[first], COMMENT), "comment")
+        grid.skip(matches(grid.cells[first], COMMENT), "comment")
     identifier, time = grid.roles["ID"], grid.roles["TIME"]
     if is_text(grid.cells[time]):
         repeats = (grid.cells[time] == time) & (grid.cells[identifier] == identifier)
@@ -137,25 +149,26 @@ def _skip_other_rows(grid: Grid, cut: np.ndarray) -> None:
     if len(grid.lines) == 0:
         comments = f" Lines skipped as titles or comments: {len(grid.skipped)}." if grid.skipped else ""
         raise DataError(f"{grid.source or 'The DataFrame'} has no data rows.{comments}")
+    skip_summaries(grid)
 
 
 def _is_units(row: pd.Series, roles: dict[str, str]) -> bool:
     measured = [row[roles[role]] for role in ("TIME", "DV", "AMT") if role in roles]
-    numbered = re.search(r"\d", row[roles["ID"]] + row[roles["TIME"]]) or any(map(_NUMBER.fullmatch, row))
+    numbered = re.search(r"\d", row[roles["ID"]] + row[roles["TIME"]]) or any(map(NUMBER.fullmatch, row))
     return not numbered and not MISSING.issuperset(measured)
 
 
 def _skip_c_rows(grid: Grid, first: str) -> None:
     """Apply NONMEM's comment letter, without losing subject C01 or the centre in Cairo."""
     if key(first) == "C" and first not in grid.roles.values():
-        grid.skip(_matches(grid.cells[first], re.compile("[Cc]")), "comment")
+        grid.skip(matches(grid.cells[first], re.compile("(?s)[Cc].*")), "comment")
         return
-    marked = _matches(grid.cells[first], re.compile("C"))
+    marked = matches(grid.cells[first], re.compile("(?s)C.*"))
     if not marked.any():
         return
     time = grid.cells[grid.roles["TIME"]]
-    timed = _matches(time, re.compile(r"[-+.,]?\d")) if is_text(time) else ~is_missing(time)
-    numbered = _matches(grid.cells[first], _NUMBER, whole=True)
+    timed = matches(time, re.compile(r"[-+.,]?\d.*")) if is_text(time) else ~is_missing(time)
+    numbered = matches(grid.cells[first], NUMBER)
     if numbered.any() and (numbered | marked | is_missing(grid.cells[first])).all():
         if (marked & timed).any():
             row, count = int((marked & timed).argmax()), int((marked & timed).sum())
@@ -163,10 +176,4 @@ def _skip_c_rows(grid: Grid, first: str) -> None:
             warn(str(grid.error(row, first, message)))
         grid.skip(marked, "comment")
     else:
-        grid.skip(_matches(grid.cells[first], re.compile(r"C(\s|:|$)")) & ~timed, "comment")
-
-
-def _matches(column: pd.Series, pattern: re.Pattern[str], whole: bool = False) -> np.ndarray:
-    distinct, codes = texts(column)
-    match = pattern.fullmatch if whole else pattern.match
-    return np.array([match(text) is not None for text in distinct], dtype=bool)[codes]
+        grid.skip(matches(grid.cells[first], re.compile(r"(?s)C([\s:].*)?")) & ~timed, "comment")

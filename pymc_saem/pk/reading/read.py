@@ -30,6 +30,7 @@ def read_events(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    split_ids: bool = False,
 ) -> Events:
     """Read and check a NONMEM or Monolix event table.
 
@@ -53,6 +54,8 @@ def read_events(
         The encoding of a text file.
     sheet : str, optional
         The name of a workbook's sheet.
+    split_ids : bool
+        Start a new subject where an ID comes back after others, as NONMEM does. The second 7 is then ``"7 (2)"``.
 
     Returns
     -------
@@ -86,6 +89,8 @@ def read_events(
     mark = decimal or numbers.find_decimal(grid)
 
     table: dict[str, Any] = {"ID": numbers.labels(grid.cells[grid.roles["ID"]], mark)}
+    if split_ids:
+        table["ID"] = rules.split_identifiers(table["ID"])
     subject, subjects = rules.find_subjects(grid, table["ID"])
     first_row = np.flatnonzero(np.diff(subject, prepend=-1))[subject]
     side = np.zeros(len(subject), np.int64)

@@ -1,10 +1,12 @@
 """What each row is, and whether the rows make sense together."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_saem.pk.events import RESETS, period_starts
 from pymc_saem.pk.reading.grid import Grid, warn
 
 _SS_NOT_APPLICABLE = 99
@@ -19,9 +21,29 @@ def find_subjects(grid: Grid, identifiers: pd.Series) -> tuple[np.ndarray, pd.In
         np.diff(subject, prepend=0) < 0,
         "ID",
         "<cell> comes back after other subjects; NONMEM would start a new subject and Monolix would not. "
-        "Sort the rows by ID and TIME, or give the new subject an ID of its own.",
+        "Sort the rows by ID and TIME if it is the same subject, or pass split_ids=True to start a new one.",
     )
     return subject.astype(np.int64), subjects.rename("ID")
+
+
+def split_identifiers(identifiers: pd.Series) -> pd.Series:
+    """Give an ID that comes back a label of its own each time: 7, then "7 (2)". All labels are then text."""
+    subject, subjects = pd.factorize(identifiers)
+    starts = np.diff(subject, prepend=-1) != 0
+    if (subject < 0).any() or starts.sum() == len(subjects):
+        return identifiers
+    originals = subjects.map(str)
+    taken = set(originals)
+    visits: Counter[str] = Counter()
+    labels = []
+    for original in originals[subject[starts]]:
+        visits[original] += 1
+        label = original
+        while visits[original] > 1 and label in taken:
+            label = f"{label} ({visits[original]})"
+        taken.add(label)
+        labels.append(label)
+    return pd.Series(np.array(labels, object)[np.cumsum(starts) - 1])
 
 
 def read_doses(grid: Grid, table: dict[str, Any]) -> None:
@@ -134,9 +156,11 @@ def require_real_doses(grid: Grid, table: dict[str, Any], first_row: np.ndarray)
 
 
 def require_time_order(grid: Grid, table: dict[str, Any], subject: np.ndarray) -> None:
-    """Refuse time that runs backwards within a subject, other than at a reset."""
+    """Refuse time that runs backwards within a subject, other than at a reset or where another endpoint begins."""
     time = table["TIME"]
     back = (np.diff(time, prepend=time[0]) < 0) & (np.diff(subject, prepend=-1) == 0) & (table["EVID"] < 3)
+    if back.any() and "DVID" in table:
+        back &= ~_in_endpoint_blocks(table, subject, back)
     if back.any():
         before = str(grid.cells[grid.roles["TIME"]].iloc[back.argmax() - 1])
         dates = " Clock times that pass midnight need a DATE column." if ":" in before else ""
@@ -146,3 +170,21 @@ def require_time_order(grid: Grid, table: dict[str, Any], subject: np.ndarray) -
             f"time runs backwards, from {before!r} to <cell>. Sort each subject's rows by time, "
             f"or mark a restart with EVID 3 or 4.{dates}",
         )
+
+
+def _in_endpoint_blocks(table: dict[str, Any], subject: np.ndarray, back: np.ndarray) -> np.ndarray:
+    """Mark the rows of periods in which time runs ``back`` only because the endpoints are listed one after another.
+
+    Time must rise within each endpoint, and only samples may follow the first step back.
+    """
+    rows = pd.DataFrame({name: table[name] for name in ("TIME", "EVID", "DVID")})
+    period = np.cumsum(period_starts(subject, table["EVID"])) - 1
+    first = rows.groupby(period).transform("first")
+    is_sample = (rows["EVID"] == 0) & rows["DVID"].notna()
+    samples = rows[is_sample].groupby([period[is_sample], rows["DVID"][is_sample]])
+    falls = (samples["TIME"].diff() < 0).reindex(rows.index, fill_value=False)
+    restarted = pd.Series(back).groupby(period).cummax()
+    first_sample = is_sample & (is_sample.groupby(period).cumsum() == 1)
+    before_reset = first["EVID"].isin(RESETS) & (rows["TIME"] < first["TIME"])
+    wrong = falls | before_reset | (restarted & (first_sample | ~is_sample))
+    return ~wrong.groupby(period).transform("any").to_numpy()

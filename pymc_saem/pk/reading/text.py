@@ -83,7 +83,8 @@ def _plain_block(lines: list[str], start: int, separator: str) -> Block | None:
         return None
     header = _split(lines[start], separator)
     widths = np.array([line.count(separator) for line in body]) + 1
-    for at in np.flatnonzero(widths != len(header)):
+    ragged = widths != len(header)
+    for at in np.flatnonzero(ragged):
         cells, widths[at] = fit_row(body[at].split(separator), header)
         body[at] = separator.join(cells)
     frame = pd.read_csv(
@@ -96,7 +97,7 @@ def _plain_block(lines: list[str], start: int, separator: str) -> Block | None:
         skip_blank_lines=False,
     )
     columns = [column.to_numpy() for _, column in frame.items()]
-    return Block(start + 1, header, columns, np.arange(len(body)) + start + 2, widths)
+    return Block(start + 1, header, columns, np.arange(len(body)) + start + 2, widths, ragged)
 
 
 def _split(line: str, separator: str) -> list[str]:
