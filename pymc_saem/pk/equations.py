@@ -9,12 +9,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.endpoints import endpoint_index
-from pymc_saem.pk.events import Events
-from pymc_saem.pk.solving.course import plan
+from pymc_saem.pk.events import Events, error_at
+from pymc_saem.pk.solving.course import START, STEADY, Course, plan
 from pymc_saem.pk.solving.dosing import solve
 from pymc_saem.pk.solving.functions import Arguments
 from pymc_saem.pk.solving.integrator import Integrator
 from pymc_saem.pk.solving.parameters import check_events, is_symbolic, parameter
+from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.tolerances import tolerances
 
 MAX_STATES = 30
@@ -110,12 +111,33 @@ def ode(
     given = {**(parameters or {}), **arguments.outside, **{f"initial[{k}]": x for k, x in enumerate(initial)}}
     values = {name: parameter(events, name, x) for name, x in given.items()}
     varying = any(p.by_row for p in values.values())
-    course = plan(events, len(initial), varying, lag=lag, bioavailability=bioavailability, rate=rate, duration=duration)
-    system = Integrator(*functions, accuracy, timed=is_symbolic(course.columns["time"]))
+    structure = Structure(functions[0])
+    dosing = {"lag": lag, "bioavailability": bioavailability, "rate": rate, "duration": duration}
+    course = plan(events, len(initial), varying, bool(structure.timed), **dosing)
+    accumulators = structure.accumulators(course.compartments(START, STEADY))
+    _require_steady_state(events, course, structure, accumulators)
+    system = Integrator(structure, functions[1], accuracy, is_symbolic(course.columns["time"]), accumulators)
     results = solve(events, course, system, values, covariates)
     if endpoint is not None:
         return results[endpoint, np.arange(len(endpoint))]
     return tuple(results[k] for k in range(len(entries))) if _is_several(wanted) else results[0]
+
+
+def _require_steady_state(events: Events, course: Course, structure: Structure, accumulators: list[int]) -> None:
+    """Refuse a steady-state dose that nothing eliminates."""
+    dosed = course.compartments(STEADY)
+    if not dosed:
+        return
+    closed = structure.conserved([k for k in structure.states if k not in accumulators])
+    for k in dosed:
+        if k in accumulators or k in closed:
+            states = " and ".join(f"y[{j}]" for j in (closed if k in closed else [k]))
+            moments = (course.columns["kind"] == STEADY) & (course.columns["compartment"] == k)
+            message = (
+                f"there is no steady state: the dose goes into compartment {k + 1}, and rhs has no elimination that "
+                f"limits {states}. Add one, or write the doses out with ADDL in place of SS."
+            )
+            raise error_at(events.source, events.row_line[course.row[moments.argmax()]], "SS", message)
 
 
 def _is_several(value: Any) -> bool:

@@ -84,6 +84,26 @@ def test_a_stated_duration_holds_whatever_the_bioavailability():
     np.testing.assert_allclose(conc, [25, 50])
 
 
+def test_dosing_parameters_that_no_dose_asks_for_are_ignored():
+    unused = {"rate": {1: 5}, "duration": {1: pytensor.shared(2.0)}, "lag": {2: 1}, "bioavailability": {2: 0.5}}
+    found = pk.compartment_model(read(SINGLE), CL=1, V=10, Q=1e-12, Vp=1, **unused)
+    np.testing.assert_allclose(value(found), 10 * np.exp(-0.1 * TIMES), atol=1e-10)
+
+
+@pytest.mark.parametrize("covariates", ["next", "previous"])
+@pytest.mark.parametrize("wrap", [np.float64, pytensor.shared])
+def test_endpoints_in_blocks_are_the_sorted_study(covariates, wrap):
+    rows = ["1,0,100,1,4,.,1", "1,1,.,.,.,a,2", "1,12,.,.,.,a,4", "1,12,50,.,.,.,4", "1,20,.,.,.,a,6"]
+    rows += ["1,3,.,.,.,b,3", "1,12,.,.,.,b,4", "1,15,.,.,.,b,5", "2,0,100,.,.,.,1", "2,2,.,.,.,b,1"]
+    found = []
+    for order in (range(10), [0, 1, 5, 2, 6, 3, 7, 4, 8, 9]):
+        events = read(" / ".join(["ID,TIME,AMT,ADDL,II,DVID,CL", *(rows[k] for k in order)]))
+        conc = pk.compartment_model(events, CL=events.table.CL, V=30, lag={1: wrap(0.0)}, covariates=covariates)
+        found.append(events.observations.assign(conc=value(conc)))
+    assert found[0].TIME.tolist() == [1, 12, 20, 3, 12, 15, 2]
+    pd.testing.assert_frame_equal(found[0].sort_values(["ID", "TIME", "DVID"], ignore_index=True), found[1])
+
+
 def test_ties_despite_rounding():
     assert 0.1 + 0.2 > 0.3
     events = read("ID,TIME,AMT / 1,0.1,. / 1,0.1,100 / 1,0.1,. / 1,0.3,.")
@@ -146,7 +166,6 @@ TWO = "ID,TIME,AMT,RATE,CMT / 1,0,100,{},{} / 1,1,.,.,{} / 1,2,.,.,. / 2,0,100,0
         ((0, 1, 1), {"lag": 1}, ModelError, "lag must be a dict"),
         ((0, 1, 1), {"lag": {0: 1}}, ModelError, "lag names compartment 0"),
         ((0, 1, 1), {"lag": {1: -1}}, ModelError, r"lag\[1\] must be zero or positive"),
-        ((0, 1, 1), {"duration": {1: 1}}, ModelError, "would do nothing"),
         ((0, 1, 1), {"covariates": "last"}, ModelError, "covariates must be"),
         ((-1, 1, 1), {}, DataError, r"line 2, column RATE: .*rate=\{1: ...\}"),
         ((0, 2, 1), {}, DataError, "line 2, column CMT: the model has no compartment 2"),

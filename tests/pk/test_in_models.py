@@ -184,6 +184,21 @@ def test_every_kernel_equals_superposition_by_hand_after_pickling(solver):
     assert problem.cost > expected.cost
 
 
+def test_an_endpoint_may_have_no_rows():
+    events = pk.read_events(read(SMALL).table.assign(DVID="cp"))
+    found = []
+    for other in (False, True):
+        with pm.Model():
+            f = pk.compartment_model(events, individual("CL", 1, 6), 10)
+            pk.error_model("cp", events, f, additive=1, endpoint="cp")
+            if other:
+                with pytest.warns(UserWarning, match="endpoint is 'effect'. Its variable has no rows"):
+                    pk.error_model("effect", events, f, additive=1, endpoint="effect")
+            idata = pymc_saem.fit(fixed={"omega_CL": 0.3}, random_seed=0, progressbar=False, draws=0)
+        found.append(float(idata["fit"]["log_likelihood"]))
+    assert found[1] == pytest.approx(found[0], abs=0.05)
+
+
 def test_nuts():
     events = read("ID,TIME,AMT / 1,0,100 / 1,1,. / 1,5,.")
     # Without a C compiler PyMC 5 starts at once. PyMC 6 uses Numba either way.

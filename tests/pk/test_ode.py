@@ -19,14 +19,14 @@ def observed_at(times, dose=0):
     return pk.read_events(pd.DataFrame({"ID": 1, "TIME": [0, *times], "AMT": dose * first, "EVID": 1 * first}))
 
 
-@pytest.mark.parametrize(("method", "order"), [("explicit", 5), ("stiff", 4)])
+@pytest.mark.parametrize(("method", "order"), [("explicit", 5), ("stiff", 5)])
 def test_the_order_of_each_method(method, order):
     """y' = t y², whose solution is 2 / (3 - t²). A graph of constants computes at once."""
     g, errors = Graph(), []
     for h in (0.08, 0.01):
         arguments = lambda t, y: [(1 + t) * y[0] * y[0]], [g.const(1)], g.const(h)
         step, known = (stiff_step, ([[g.const(2)]], [g.const(1)])) if method == "stiff" else (explicit_step, ())
-        [new], [estimate] = step(*known, *arguments)
+        [new], [estimate], _ = step(*known, *arguments)
         errors.append([new.key - 2 / (3 - (1 + h) ** 2), estimate.key])
     true, estimated = np.log(np.abs(np.divide(*errors))) / np.log(8)
     assert true > order + 0.7
@@ -139,9 +139,57 @@ def test_a_constant_infusion_at_any_scale_of_time(k):
     np.testing.assert_allclose(value(amount), 5 / k, rtol=1e-5)
 
 
-def test_a_system_with_no_steady_state_fails():
-    [amount] = pk.ode(read("ID,TIME,AMT,SS,II / 1,0,100,1,6 / 1,1,.,.,."), lambda t, y, p: [0], initial=[0])
+STEADY = "ID,TIME,AMT,SS,II / 1,0,100,1,6 / 1,1,.,.,. / 1,5,.,.,."
+
+
+@pytest.mark.parametrize(
+    ("rhs", "states"),
+    [
+        (lambda t, y, p: [0, -y[1]], r"y\[0\]"),
+        (lambda t, y, p: [-3.0, y[0]], r"y\[0\]"),
+        (lambda t, y, p: [y[1] - y[0] / (1 + y[0]), y[0] / (1 + y[0]) - y[1]], r"y\[0\] and y\[1\]"),
+    ],
+)
+def test_a_steady_state_dose_that_nothing_eliminates_is_refused(rhs, states):
+    with pytest.raises(DataError, match=f"line 2, column SS: there is no steady state.* limits {states}\\. Add one"):
+        pk.ode(read(STEADY), rhs, initial=[0, 0])
+
+
+@pytest.mark.parametrize("slope", [lambda y: -10 * y / (1 + y), lambda y: 0.01 * y])
+def test_parameters_with_no_steady_state_fail(slope):
+    [amount] = pk.ode(read(STEADY), lambda t, y, p: [slope(y[0])], initial=[0])
     assert np.isnan(value(amount)).all()
+
+
+@pytest.mark.parametrize("states", [3, 5])
+def test_accumulators_count_from_the_steady_state_dose(states):
+    """The amount, its AUC, a clock, a survival, and a hazard that grows with the clock."""
+
+    def rhs(t, y, p):
+        return [-0.1 * y[0], y[0], 1] + ([-1e-3 * y[0] * y[3], 2 * y[2]] if states == 5 else [])
+
+    t = np.array([1, 5])
+    peak = 100 / (1 - np.exp(-0.6))
+    auc = peak * (1 - np.exp(-0.1 * t)) / 0.1
+    expected = [peak * np.exp(-0.1 * t), auc, t, np.exp(-1e-3 * auc), t**2]
+    found = pk.ode(read(STEADY), rhs, initial=[0, 0, 0, 1, 0][:states])
+    np.testing.assert_allclose(value(pt.stack(found)), expected[:states], rtol=1e-5)
+
+
+def test_a_conserved_receptor_has_a_steady_state():
+    def rhs(t, y, p):
+        bound = 0.01 * y[0] * y[1] - 0.1 * y[2]
+        return [-0.2 * y[0] - bound, -bound, bound]
+
+    repeated = read("ID,TIME,AMT,ADDL,II / 1,-600,100,100,6 / 1,1,.,.,. / 1,5,.,.,.")
+    found, expected = (value(pt.stack(pk.ode(events, rhs, initial=[0, 30, 0]))) for events in (read(STEADY), repeated))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_row_with_evid_2_shows_the_solver_a_short_pulse():
+    events = read("ID,TIME,EVID / 1,0,2 / 1,50,2 / 1,50.01,2 / 1,100,0")
+    [y] = pk.ode(events, lambda t, y, p: [pt.switch((t > 50) & (t < 50.01), 100.0, 0.0)], initial=[0])
+    np.testing.assert_allclose(value(y), 1, rtol=1e-4)
 
 
 def test_a_failed_solve_spoils_only_what_follows_in_its_own_subject():

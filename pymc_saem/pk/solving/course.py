@@ -44,8 +44,13 @@ class Course:
         return [int(c) for c in np.unique(self.columns["compartment"][np.isin(self.columns["kind"], kinds)])]
 
 
-def plan(events: Events, n_compartments: int, varying: bool, **dosing: Mapping[int, Any] | None) -> Course:
-    """``dosing`` has the dicts lag, bioavailability, rate and duration. ``varying``: parameters change between rows."""
+def plan(
+    events: Events, n_compartments: int, varying: bool, timed: bool = False, **dosing: Mapping[int, Any] | None
+) -> Course:
+    """``dosing`` has the dicts lag, bioavailability, rate and duration.
+
+    ``varying``: parameters change between rows. ``timed``: the system depends on time, so EVID 2 may mark a change.
+    """
     s = events.schedule()
     dose = (s.evid == 1) | (s.evid == 4)
     cmt = np.where(dose, np.maximum(s.cmt, 1), np.minimum(s.cmt, 0))
@@ -65,7 +70,7 @@ def plan(events: Events, n_compartments: int, varying: bool, **dosing: Mapping[i
         START: doses.copies,
         END: doses.copies * (s.rate != 0),
         OFF: cmt < 0,
-        ON: (s.evid == 2) & np.isin(s.cmt, -cmt[cmt < 0]),
+        ON: (s.evid == 2) & (s.cmt >= 0) & (timed | np.isin(s.cmt, -cmt[cmt < 0])),
     }
     repeats = np.stack(list(counts.values()), axis=1).astype(int).ravel()
     source, kind = np.divmod(np.repeat(np.arange(len(repeats)), repeats), len(counts))
@@ -83,6 +88,7 @@ def plan(events: Events, n_compartments: int, varying: bool, **dosing: Mapping[i
         source, kind, columns = source[order], kind[order], {name: x[order] for name, x in columns.items()}
     offsets = np.searchsorted(s.subject[source], np.arange(len(events.subjects) + 1))
     observed = np.flatnonzero((kind == MARK) & (s.observation[source] >= 0))
+    observed = observed[np.argsort(s.observation[source[observed]])]
     return Course(columns, offsets, observed, s.row[source], (kind == RESET) | (kind == MARK))
 
 
@@ -106,8 +112,6 @@ class _Doses:
                 number = cmt[missing.argmax()]
                 message = f"{code} asks for a modelled {name}. Pass {name}={{{number}: ...}}."
                 raise _error(events, s.row[missing.argmax()], "RATE", message)
-            if given[name] and not ((s.rate == code) & np.isin(cmt, list(given[name]))).any():
-                raise ModelError(f"{name}= would do nothing: no dose into its compartments has RATE {code}.")
         constant, timed = (s.ss > 0) & (s.ii == 0), (s.rate == -2) | (s.duration > 0)
         paced = (s.rate != 0) & ~timed
         lag, fraction = read("lag", ~constant, 0.0), read("bioavailability", ~constant, 1.0)

@@ -11,8 +11,8 @@ from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node
 from pymc_saem.compiler.recurrence import Recurrence, Repeat, Statement, assign, leaf
 from pymc_saem.compiler.series import Series
 from pymc_saem.errors import ModelError
-from pymc_saem.pk.events import Events
-from pymc_saem.pk.solving.course import END, OFF, ON, RESET, START, STEADY, Course
+from pymc_saem.pk.events import Events, time_order
+from pymc_saem.pk.solving.course import END, MARK, OFF, ON, RESET, START, STEADY, Course
 from pymc_saem.pk.solving.op import solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
 
@@ -36,6 +36,7 @@ class System(Protocol):
     graph: Graph
     size: int
     cycles: float  # how many it takes to settle, for the cost
+    accumulators: Sequence[int]  # states that have no steady state, and stand still while the others find theirs
 
     def initial(self, p: Parameters) -> list[Node]: ...
 
@@ -89,7 +90,10 @@ def solve(
 
 
 def _next_row(events: Events) -> np.ndarray:
-    return np.arange(len(events.table)) + (np.diff(events.row_subject, append=-1) == 0)
+    """The row that follows each in time. A subject's last row follows itself."""
+    order = time_order(events)
+    has_next = np.diff(events.row_subject, append=-1) == 0
+    return order[np.arange(len(order)) + has_next][np.argsort(order)]
 
 
 class _Dosing:
@@ -118,12 +122,13 @@ class _Dosing:
         g, m, y, reset = self.g, self.moment, self.y, self._is(RESET)
         rates = [self.rates.get(c, g.const(0)) for c in range(len(y))]
         span = g("where", reset, 0, m["time"] - self.clock)
-        body = self.system.advance(Stretch(y, self.clock, span, rates, self.is_open, during), reset)
+        disturbed = leaf(g, "control")  # whether the last moment was more than a look at the system
+        body = self.system.advance(Stretch(y, self.clock, span, rates, self.is_open, during), disturbed)
 
         amounts = list(y)
         for c in self.course.compartments(START):
             amounts[c] = y[c] + g("where", self._is(START, c), m["amount"], 0)
-        updates = {self.clock: m["time"]}
+        updates = {self.clock: m["time"], disturbed: g("not", self._is(MARK))}
         for c, switch in self.switches.items():
             opens = self._is(ON, c) + self._is(START, c) + self._is(STEADY, c) + reset
             updates[switch] = g("where", opens, 1, g("where", self._is(OFF, c), 0, switch))
@@ -165,6 +170,7 @@ class _Dosing:
         rates = [g("where", self._into(c), rate, 0) if c in dosed and flows else g.const(0) for c in range(len(y))]
         # A constant infusion has no cycle: ever longer stretches find its level at any scale of time.
         stretch = g("where", m["interval"], 1, g("pow", 2, cycle - 1))
+        moving = [g.const(0) if c in self.system.accumulators else x for c, x in enumerate(self.is_open)]
         pieces = [
             assign(
                 *bolus,
@@ -173,7 +179,7 @@ class _Dosing:
                 (rate, m["rate"] * (always + g("not", g("eq", middle, wraps)))),
                 (piece, piece + 1),
             ),
-            *self.system.advance(Stretch(y, start, span, rates, self.is_open, self.own), g("eq", piece, 1)),
+            *self.system.advance(Stretch(y, start, span, rates, moving, self.own), g.const(1)),
         ]
         cycles = [
             assign((before, y), (piece, 0)),

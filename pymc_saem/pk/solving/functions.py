@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors as tensor_ancestors
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_saem.compiler.graph import Graph, Node, ancestors
+from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.compiler.recurrence import transplant
 from pymc_saem.compiler.tangent import forward
 from pymc_saem.errors import ModelError, unknown_name
@@ -34,20 +34,6 @@ class Function:
         leaves = {self.t: t, **dict(zip(self.y, y, strict=True)), **{x: p[name] for name, x in self.p.items()}}
         new = transplant(t.graph, self.outputs, leaves)
         return [new[node] for node in self.outputs]
-
-    def is_linear(self, k: int) -> bool:
-        """Whether output k is a + b * y[k], with a and b free of time and the states."""
-        moving = {self.y[k]}
-        for node in ancestors([self.outputs[k]]):
-            uses = [arg in moving for arg in node.args]
-            if node is self.t or (node in self.y and node not in moving):
-                return False
-            if any(uses):
-                linear = {"mul": not all(uses), "div": not uses[-1], "where": not uses[0]}
-                if not linear.get(node.op, node.op in ("add", "sub", "neg")):
-                    return False
-                moving.add(node)
-        return True
 
     def jacobian(self) -> "Function":
         """For each output, its derivatives by the states and then by time: flat."""

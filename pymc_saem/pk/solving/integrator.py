@@ -13,13 +13,21 @@ from pymc_saem.compiler.recurrence import Repeat, Statement, assign, leaf
 from pymc_saem.pk.solving.dosing import Parameters, Stretch
 from pymc_saem.pk.solving.functions import Function
 from pymc_saem.pk.solving.linear import convolved
-from pymc_saem.pk.solving.steppers import Vector, explicit_step, stiff_step
+from pymc_saem.pk.solving.steppers import Trial, Vector, explicit_step, stiff_step
+from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.tolerances import Tolerances
 
 MAX_CYCLES = 5000  # to a steady state
 _STABLE = 3.0  # the longest explicit step, times the fastest rate
 _STIFF = 60.0  # the time left, times the fastest rate, beyond which stiff steps pay
 _PATIENCE = 200  # explicit steps in one stretch, after which it is taken for stiff
+_FIRST = 0.5  # the first step after a dose, times the fastest rate of any state
+_FIRST_SHARE = 1e-4  # the most of a stretch in that step if the slopes depend on time: a short pulse may begin there
+_GROWTH = 4.0  # of a step over the last one, at most
+# An estimate of error changes sign, so now and then it is near zero for a step that is far too long. A second estimate
+# guards against that. With these weights, times rtol ** (1 / order), it is about a fifth of the first at a usual step.
+_EXPLICIT_GUARD = 1e-3
+_STIFF_GUARD = 0.05
 
 
 class Integrator:
@@ -27,11 +35,16 @@ class Integrator:
 
     cycles = 12.0
 
-    def __init__(self, rhs: Function, output: Function, tolerances: Tolerances, timed: bool) -> None:
+    def __init__(
+        self, structure: Structure, output: Function, tolerances: Tolerances, timed: bool, accumulators: list[int]
+    ) -> None:
         self.graph = g = Graph()
+        self.structure = structure
+        self.accumulators = accumulators
+        rhs = structure.rhs
         self.rhs, self.output, self.tolerances, self.timed = rhs, output, tolerances, timed
         self.size, self.jacobian = len(rhs.y), rhs.jacobian()
-        self.proposal = leaf(g, "control")  # the length of the next step
+        self.proposal = leaf(g, "control")  # the length of the next step, or 0 if nothing is known of it
 
     def initial(self, p: Parameters) -> list[Node]:
         return [p[f"initial[{k}]"] for k in range(self.size)]
@@ -44,27 +57,35 @@ class Integrator:
         g, y, span, proposal = self.graph, stretch.y, stretch.span, self.proposal
         left, share, steps, stiff, error = (leaf(g, "control") for _ in range(5))  # left and share: parts of the span
         candidate = [leaf(g, "state") for _ in y]
-        step_from, h = _Step(self.rhs, self.jacobian, stretch, stretch.start + (1 - left) * span), share * span
+        step_from, h = _Step(self.structure, self.jacobian, stretch, stretch.start + (1 - left) * span), share * span
         fastest = step_from.fastest()
-        costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _STABLE / 2, proposal * fastest))
+        first = _FIRST / reduce(partial(g, "max"), [g("abs", x) for x in step_from.decays.values()], fastest)
+        first = g("min", first, _FIRST_SHARE * span) if self.structure.timed else first
+        wanted = g("where", proposal, proposal, first)
+        costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _STABLE / 2, wanted * fastest))
         choice = g("or", costly, g("le", _PATIENCE, steps))
         # At an equilibrium the error allows any step, but the derivatives need a stable one.
-        length = g("where", choice, proposal, g("min", proposal, _STABLE / fastest))
+        length = g("where", choice, wanted, g("min", wanted, _STABLE / fastest))
         # Two even steps are better than a full one and a sliver.
         count = g("ceil", left * span / length - 0.01)
 
-        def attempt(new: Vector, errors: Vector) -> list[Statement]:
-            return [assign((candidate, new), (error, self._norm(errors, y, new)))]
+        def attempt(trial: Trial, guard: float) -> list[Statement]:
+            pairs = zip(trial.errors, trial.rough, strict=True)
+            errors = [g("max", g("abs", fine), guard * g("abs", rough)) for fine, rough in pairs]
+            return [assign((candidate, trial.states), (error, self._norm(errors, y, trial.states)))]
 
+        rtol = self.tolerances.relative
         accepted = g("le", error, 1)
-        factor = g("min", 0.9 * g("exp", g("where", stiff, -1 / 4, -1 / 5) * g("log", error)), 5)
+        factor = g("min", 0.9 * g("exp", -1 / 5 * g("log", error)), _GROWTH)
         factor = g("where", g("lt", 0.2, factor), factor, 0.2)
         remaining = g("where", accepted, left - share, left)
         failed = g("and", remaining, g("or", g("le", self.tolerances.max_steps, steps), g("lt", share, 1e-30)))
         step: list[Statement] = [
             assign((stiff, choice), (share, g("where", g("lt", 1, count), left / count, left)), (steps, steps + 1)),
-            Repeat(g("not", stiff), attempt(*step_from(h, stiff=False)), 1, once=True),
-            Repeat(stiff, attempt(*step_from(h, stiff=True)), 0.1, once=True),
+            Repeat(
+                g("not", stiff), attempt(step_from(h, stiff=False), _EXPLICIT_GUARD * rtol ** (1 / 5)), 1, once=True
+            ),
+            Repeat(stiff, attempt(step_from(h, stiff=True), _STIFF_GUARD * rtol ** (1 / 5)), 0.1, once=True),
             assign(
                 (
                     y,
@@ -75,12 +96,12 @@ class Integrator:
                 ),
                 (left, g("where", failed, 0, remaining)),
                 # A step that was cut short says nothing against a longer one.
-                (proposal, g("max", h * factor, g("where", g("lt", 4, factor), proposal, 0))),
+                (proposal, g("max", h * factor, g("where", g("le", _GROWTH, factor), proposal, 0))),
             ),
         ]
         # A stretch of no length still has a derivative by its length.
         moves = g("and", g.const(1) if self.timed else g("lt", 0, span), self._finite(y))
-        begin = assign((left, moves), (steps, 0), (proposal, g("where", anew, np.inf, proposal)))
+        begin = assign((left, moves), (steps, 0), (proposal, g("where", anew, 0, proposal)))
         return [begin, Repeat(left, step, 3)]
 
     def settle(self, y: list[Node], before: list[Node], interval: Node, cycle: Node, p: Parameters) -> list[Statement]:
@@ -113,10 +134,10 @@ class _Step:
     time. Neither its stiffness nor its last traces then cost any steps.
     """
 
-    def __init__(self, rhs: Function, jacobian: Function, stretch: Stretch, t: Node) -> None:
-        self.rhs, self.stretch, self.t = rhs, stretch, t
+    def __init__(self, structure: Structure, jacobian: Function, stretch: Stretch, t: Node) -> None:
+        self.rhs, self.stretch, self.t = structure.rhs, stretch, t
         g, y = t.graph, stretch.y
-        self.exact = [k for k in range(len(y)) if rhs.is_linear(k)]
+        self.exact = structure.lone()
         self.others = [k for k in range(len(y)) if k not in self.exact]
         flat = jacobian(t, y, stretch.p)
         rows = [[x * on for x in flat[i * (len(y) + 1) :][: len(y) + 1]] for i, on in enumerate(stretch.is_open)]
@@ -129,12 +150,15 @@ class _Step:
         self.jacobian = [[finite(rows[i][j]) for j in self.others] for i in self.others]
         self.drift = [finite(rows[i][-1] + g.sum(rows[i][k] * now[k] for k in self.exact)) for i in self.others]
 
-    def __call__(self, h: Node, stiff: bool) -> tuple[Vector, Vector]:
+    def __call__(self, h: Node, stiff: bool) -> Trial:
         """The new states and their errors."""
         method = partial(stiff_step, self.jacobian, self.drift) if stiff else explicit_step
-        new, errors = method(self._slope, [self.stretch.y[k] for k in self.others], h)
+        trial = method(self._slope, [self.stretch.y[k] for k in self.others], h)
+        return Trial(self._states(h, trial.states), self._padded(trial.errors), self._padded(trial.rough))
+
+    def _padded(self, errors: Vector) -> Vector:
         by_state = dict(zip(self.others, errors, strict=True))
-        return self._states(h, new), [by_state.get(k, h.graph.const(0)) for k in range(len(self.stretch.y))]
+        return [by_state.get(k, self.t.graph.const(0)) for k in range(len(self.stretch.y))]
 
     def fastest(self) -> Node:
         """About the largest eigenvalue's size, from the loops through one or two states. Units do not change it."""

@@ -19,6 +19,7 @@ class Linear:
     """A `pymc_saem.pk.solving.dosing.System` with the parameters CL, V, ka, Q[k] and Vp[k]."""
 
     cycles = 1.0
+    accumulators = ()
 
     def __init__(self, depot: bool, peripherals: int) -> None:
         self.graph, self.depot, self.peripherals = Graph(), int(depot), peripherals

@@ -1,6 +1,8 @@
 """One step of an explicit and of a stiff method, each with an estimate of its error."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pymc_saem.compiler.graph import Node
 
@@ -21,39 +23,59 @@ _TSIT_ERROR = (
     -0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629, 0.5823571654525552,
     -0.45808210592918697, 0.015151515151515152,
 )  # fmt: skip
+# The third divided difference of the slopes at these stages. It vanishes up to order 3.
+_TSIT_NODES = {0: 0.0, 2: 0.327, 3: 0.9, 6: 1.0}
+_TSIT_ROUGH = [1 / math.prod(c - other for other in _TSIT_NODES.values() if other != c) for c in _TSIT_NODES.values()]
 
-# Hairer and Wanner's RODAS: an L-stable Rosenbrock pair of orders 4 and 3. Its last stage is the error.
-_GAMMA = 0.25
-_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
+# Steinebach's Rodas5P: an L-stable Rosenbrock pair of orders 5 and 4. Its last stage is the error. Older pairs fall to
+# order 2 on a fast state that follows slow ones, as a free receptor does.
+_GAMMA = 0.21193756319429014
+_LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
 _POINTS = (
     (),
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
     _LAST,
     (*_LAST, 1.0),
+    (*_LAST, 1.0, 1.0),
 )
 _COUPLINGS = (
     (),
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
-)
-_TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
-_DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627),
+)  # fmt: skip
+_TIMES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
+_DRIFTS = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0.0, 0.0, 0.0)
 
 
-def explicit_step(slope: Slope, y: Vector, h: Node) -> tuple[Vector, Vector]:
+class Trial(NamedTuple):
+    """A step's new states, the estimate of their errors, and a second estimate whose order is lower by one."""
+
+    states: Vector
+    errors: Vector
+    rough: Vector
+
+
+def explicit_step(slope: Slope, y: Vector, h: Node) -> Trial:
     slopes = [slope(h.graph.const(0), y)]
     for fraction, weights in zip(_TSIT_TIMES, _TSIT_STAGES, strict=True):
         point = _moved(y, h, weights, slopes)
         slopes.append(slope(fraction * h, point))
-    return point, _moved([h.graph.const(0)] * len(y), h, _TSIT_ERROR, slopes)
+    zero = [h.graph.const(0)] * len(y)
+    rough = _moved(zero, h, _TSIT_ROUGH, [slopes[stage] for stage in _TSIT_NODES])
+    return Trial(point, _moved(zero, h, _TSIT_ERROR, slopes), rough)
 
 
-def stiff_step(jacobian: list[Vector], drift: Vector, slope: Slope, y: Vector, h: Node) -> tuple[Vector, Vector]:
+def stiff_step(jacobian: list[Vector], drift: Vector, slope: Slope, y: Vector, h: Node) -> Trial:
     """``drift`` is the slope's derivative by time. The stages are divided by h, so that a step may have no length."""
     matrix = [[(i == j) / _GAMMA - h * entry for j, entry in enumerate(row)] for i, row in enumerate(jacobian)]
     solve, one = _factorised(matrix), h.graph.const(1)
@@ -62,7 +84,7 @@ def stiff_step(jacobian: list[Vector], drift: Vector, slope: Slope, y: Vector, h
         point = _moved(y, h, points, stages)
         known = _moved(slope(fraction * h, point), h, [weight], [drift])
         stages.append(solve(_moved(known, one, couplings, stages)))
-    return _moved(point, h, [1.0], stages[-1:]), [h * x for x in stages[-1]]
+    return Trial(_moved(point, h, [1.0], stages[-1:]), [h * x for x in stages[-1]], [h * x for x in stages[-2]])
 
 
 def _moved(y: Vector, h: Node, weights: Sequence[float], slopes: Sequence[Vector]) -> Vector:
