@@ -1,7 +1,8 @@
 """What goes wrong."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 
 
 class ModelError(ValueError):
@@ -22,3 +23,9 @@ def unknown_name(argument: str, name: object, known: Iterable[str], what: str) -
     close = difflib.get_close_matches(str(name), known, n=1)
     advice = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
     return ModelError(f"{argument} names {name!r}, which is not {what}. {advice}")
+
+
+def listed(names: Collection[object], most: int = 8) -> str:
+    """Names for a message, without letting a long list drown it."""
+    shown = ", ".join(map(str, islice(names, most)))
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown

@@ -1,6 +1,6 @@
 """The labels of a dim, which may be any Python objects, as arrays and indexes of one dimension."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 from numbers import Number
 
 import numpy as np
@@ -22,6 +22,13 @@ def label_index(labels: Iterable[object]) -> pd.Index:
         return pd.Index(items, tupleize_cols=False)
     except (NotImplementedError, ValueError, OverflowError):  # a type that pandas has no index of, such as float16
         return pd.Index(items, dtype=object, tupleize_cols=False)
+
+
+def spare(name: str, taken: Container[str]) -> str:
+    """A name of ours that is none of those taken."""
+    while name in taken:
+        name = f"saem_{name}"
+    return name
 
 
 def _hashable(label: object) -> object:

@@ -14,6 +14,8 @@ from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.model.variables import Parameter
 
+MAX_PARAMETERS = 200  # the information matrix and the kernels grow with the square of their number
+
 
 def labels(model: Any, name: str, shape: Sequence[int], without: Sequence[int] = ()) -> list[str]:
     """ArviZ's names for the elements of a variable: ``beta[month]``. The axes in ``without`` are left out."""
@@ -49,6 +51,16 @@ def by_name(model: Any, given: Mapping[Any, Any] | None, argument: str, allowed:
         values[whole] = np.array(np.broadcast_to(values.get(whole, np.nan), shape), float)
         values[whole].flat[positions[name]] = value
     return values
+
+
+def refuse_if_too_many(population: Sequence[Parameter]) -> None:
+    size = sum(p.size for p in population)
+    if size > MAX_PARAMETERS:
+        largest = max(population, key=lambda p: p.size)
+        raise ModelError(
+            f"The model has {size} population parameters, and the limit is {MAX_PARAMETERS}. "
+            f"If {largest.name} is a random effect, name it in random_effects=[...] with the others."
+        )
 
 
 def input_ids(population: Sequence[Parameter]) -> np.ndarray:

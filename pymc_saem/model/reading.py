@@ -7,29 +7,30 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
+from pymc_saem._util.checks import one_of
 from pymc_saem.compiler.graph import PHI, Node, ancestors
 from pymc_saem.compiler.interpreter import Steps
 from pymc_saem.compiler.program import Program
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
-from pymc_saem.model.coords import label_array
-from pymc_saem.model.densities import log_density, make_term, observed_terms
+from pymc_saem.model.cautions import Caution, find_cautions
+from pymc_saem.model.coords import label_array, spare
+from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
-from pymc_saem.model.problems import Owned, Separated, pose, separate
+from pymc_saem.model.problems import Owned, Separated, pose
 from pymc_saem.model.recentre import recentre
-from pymc_saem.model.roles import find_roles
+from pymc_saem.model.recording import Recording, record, record_by_rule
+from pymc_saem.model.roles import Hierarchy
 from pymc_saem.model.subjects import live_blocks, subject_of
-from pymc_saem.model.sums import split_sums
-from pymc_saem.model.tape import RANDOM, Symbolic, Tape, Tensor
-from pymc_saem.model.tracer import Tracer
-from pymc_saem.model.variables import Declarations
+from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
 
 BACKENDS = ("auto", "numpy", "numba")
-MAX_PARAMETERS = 200
+MAX_PARAMETERS = population.MAX_PARAMETERS
 
 
 class Reading:
@@ -62,42 +63,33 @@ class Reading:
         centre: bool = True,
         observed: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        if backend not in BACKENDS:
-            raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
-        self.model = model = plain_model(model)
-        self.roles = roles = find_roles(model, random_effects)
-        self.fixed = population.by_name(model, fixed, "fixed", roles.population)
-        starts = population.by_name(model, initvals, "initvals", [*roles.population, *roles.random_effects])
-        self.tape = tape = Tape()
-        self.tracer = tracer = Tracer(tape)
-        declared = Declarations(model, tracer, starts, self.fixed)
-        data = {rv: declared.observe(rv, (observed or {}).get(rv.name)) for rv in roles.observed}
-        for rv in model.free_RVs:
-            if rv in roles.population or rv in roles.random_effects:
-                declared.declare(rv, rv in roles.random_effects)
-        self.population, self.effects = declared.population, declared.effects
-        if (size := len(tape.start("theta"))) > MAX_PARAMETERS:
-            largest = max(self.population, key=lambda parameter: parameter.size)
-            raise ModelError(
-                f"The model has {size} population parameters, and the limit is {MAX_PARAMETERS}. "
-                f"If {largest.name} is a random effect, name it in random_effects=[...] with the others."
-            )
+        one_of("backend", backend, BACKENDS)
+        self.model = plain_model(model)
+        self._hierarchy = Hierarchy(self.model)
 
-        terms = [term for rv, value in data.items() for term in observed_terms(tracer, model, rv, value)]
-        self.n_observations = sum(len(term.ids) for term in terms)
-        potentials = [part for v in roles.potentials for part in split_sums(tape, make_term(tape, v.name, tracer(v)))]
-        self.n_observations += max((len(term.ids) for term in potentials), default=0)
-        terms = [x for t in terms for x in (split_sums(tape, t) if len(t.ids) == 1 and t.mean is None else [t])]
-        terms = [term for term in terms + potentials if len(term.ids)]
-        if not terms:
-            raise ModelError("The model has no data: every observation is missing.")
-        parts, live = separate(tape, self.effects, declared.priors, terms)
-        self.subjects = parts.subjects
-        self.priors = parts.priors
-        self.terms = parts.terms
+        # The arguments that name variables.
+        named = None if random_effects is None else self._hierarchy.named(random_effects)
+        first = self._hierarchy.roles(self._hierarchy.effects if named is None else named)
+        self.fixed = population.by_name(self.model, fixed, "fixed", first.population)
+        starts = population.by_name(self.model, initvals, "initvals", self.model.free_RVs)
 
-        self.held = population.held(tape, self.population, self.fixed)
-        self.unused = ~self.held & ~live[population.input_ids(self.population)] & (not priors)
+        # The density, divided among the subjects.
+        recording = self._record(named, starts, observed or {})
+        self.roles = recording.roles
+        self.tracer = recording.tracer
+        self.tape = recording.tracer.tape
+        self.population = recording.population
+        self.effects = recording.effects
+        self.subjects = recording.parts.subjects
+        self.priors = recording.parts.priors
+        self.terms = recording.parts.terms
+        self.n_observations = recording.n_observations
+
+        # Which elements of θ are estimated.
+        population.refuse_if_too_many(self.population)
+        self.held = population.held(self.tape, self.population, self.fixed)
+        self.unused = ~self.held & ~recording.live[population.input_ids(self.population)] & (not priors)
+
         # What a result records, so that the model can be read again in the same way.
         self.arguments = {
             "population": [p.name for p in self.population],
@@ -109,11 +101,25 @@ class Reading:
         }
         self._pose(centre)
 
+    def _record(
+        self, named: list[Variable] | None, starts: Mapping[str, ArrayLike], observed: Mapping[str, np.ndarray]
+    ) -> Recording:
+        """Named random effects are taken as they are, so that a saved fit reopens with the roles that it had."""
+        record_with = partial(record, self._hierarchy, initvals=starts, fixed=self.fixed, observed=observed)
+        if named is None:
+            return record_by_rule(self._hierarchy, record_with, self.fixed)
+        if not named:
+            raise ModelError("random_effects is empty. To maximise every variable, use pm.find_MAP.")
+        return record_with(named)
+
+    @property
+    def _parts(self) -> Separated:
+        return Separated(self.tape, self.subjects, self.priors, self.terms)
+
     def _pose(self, centre: bool) -> None:
         """Set the problem, with its program or the reason that it has none."""
-        parts = Separated(self.tape, self.subjects, self.priors, self.terms)
         centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta")))
-        posed = pose(parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
+        posed = pose(self._parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
         self.program = posed.program
         self.fallback = posed.fallback
         self.problem = replace(
@@ -146,21 +152,41 @@ class Reading:
     @cached_property
     def subject_axis(self) -> tuple[str, np.ndarray]:
         """The name of the subjects' dimension, and their labels: one element each, whatever their type."""
-        if self.subjects.axis is not None:
-            name, axis = self.subjects.axis
-            dim = next(effect for effect in self.effects if effect.name == name).dims[axis]
-            if dim is not None:
-                labels = self.model.coords.get(dim)
-                known = labels is not None and len(labels) == self.subjects.count
-                return dim, label_array(labels) if known else np.arange(self.subjects.count)
+        dim, labels = self._labelled_axis()
+        if len(labels) == self.subjects.count:
+            return dim or "subject", label_array(labels) if isinstance(labels, tuple) else np.arange(len(labels))
+        # Subjects beyond the axis are known by the name of their first variable.
+        names = {self.subjects.subject[e.span.start]: e.name for e in reversed(self.effects) if not e.shape}
+        more = range(len(labels), self.subjects.count)
+        if all(subject in names for subject in more):
+            return spare("subject", self.model.coords), label_array([*labels, *map(names.get, more)])
         return "subject", np.arange(self.subjects.count)
+
+    def _labelled_axis(self) -> tuple[str | None, tuple[object, ...] | range]:
+        """The dim and the labels, or else positions, of the axis that runs over the first subjects."""
+        if self.subjects.axis is None:
+            return None, range(0)
+        name, axis = self.subjects.axis
+        effect = next(effect for effect in self.effects if effect.name == name)
+        labels = self.model.coords.get(effect.dims[axis])
+        if labels is None or len(labels) != effect.shape[axis]:
+            return effect.dims[axis], range(effect.shape[axis])
+        return effect.dims[axis], tuple(labels)
+
+    @cached_property
+    def _cautions(self) -> list[Caution]:
+        estimated = [p for p in self.population if not (self.held | self.unused)[p.span].all()]
+        return find_cautions(self._hierarchy, self._parts, estimated)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Sentences for the user about population parameters that the model treats as random, or may have meant so."""
+        return [caution.text for caution in self._cautions]
 
     @property
     def one_for_each_subject(self) -> list[str]:
-        """Population parameters that may have been meant as random effects."""
-        n, dim = self.subjects.count, self.subject_axis[0]
-        estimated = (p for p in self.population if not self.held[p.span].all())
-        return [p.name for p in estimated if dim in p.dims or (n >= 8 and n in p.shape and not any(p.dims))]
+        """The variables that `cautions` is about."""
+        return [name for caution in self._cautions for name in caution.names]
 
     @cached_property
     def in_prior(self) -> np.ndarray:

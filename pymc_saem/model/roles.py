@@ -1,21 +1,22 @@
-"""Which free variables are random effects, and which are population parameters."""
+"""Which free variables are random effects, and which are population parameters, as far as the graph can tell."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
-import numpy as np
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+import pymc as pm
+from pytensor.graph.basic import Variable
 
-from pymc_saem.errors import ModelError, unknown_name
-from pymc_saem.model.tape import Tape
-from pymc_saem.model.tracer import Tracer
+from pymc_saem.errors import ModelError, listed, unknown_name
+from pymc_saem.model.densities import family
+from pymc_saem.model.dependence import Dependence, Variables, constant_scale, is_centred_on_zero, is_long
 
-_SYMMETRIC = {"NormalRV": 0, "StudentTRV": 1, "LaplaceRV": 0, "LogisticRV": 0, "MvNormalRV": 0}  # where the mean is
-_MOVES = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "Reshape", "ViewOp", "SpecifyShape", "Join", "Identity")
+Named = str | Variable | Sequence[str | Variable]  # what random_effects= takes
+
+# Two scalars with one hyperprior, such as the means of two arms, are everyday population parameters. From three on,
+# they are taken for a sample of groups.
+MIN_GROUPS = 3
 
 
 @dataclass(frozen=True)
@@ -27,155 +28,182 @@ class Roles:
     penalties: list[Variable]  # those of population parameters alone, which act as priors
 
 
-class _Graph:
-    """The model's variables, each with the free variables that it depends on directly."""
+@dataclass(frozen=True)
+class Candidates:
+    """Variables that are random effects if the subjects stay independent with them, which the graph cannot show."""
 
-    def __init__(self, model: Any) -> None:
-        self.free = set(model.free_RVs)
-        self.variables = self.free | set(model.observed_RVs)
-        self.users: dict[Variable, list[Variable]] = defaultdict(list)
-        self._below: dict[Variable, frozenset[Variable]] = {}
-        self.parents = {v: self._inputs(v) for v in model.basic_RVs} | {v: self.below(v) for v in model.potentials}
-
-    def _inputs(self, variable: Variable) -> frozenset[Variable]:
-        if variable.owner is None or type(variable.owner.op).__name__ in ("Shape", "Shape_i"):
-            return frozenset()
-        return frozenset().union(*map(self.below, variable.owner.inputs))
-
-    def below(self, variable: Variable) -> frozenset[Variable]:
-        pending = [variable]
-        while pending:
-            current = pending.pop()
-            if current in self._below:
-                continue
-            inputs = current.owner.inputs if current.owner and current not in self.variables else []
-            if missing := [x for x in inputs if x not in self._below]:
-                pending += [current, *missing]
-                continue
-            self._below[current] = (
-                frozenset({current} & self.free) if current in self.variables else self._inputs(current)
-            )
-            for x in inputs:
-                self.users[x].append(current)
-        return self._below[variable]
+    variables: list[Variable]
+    may_join_subjects: bool  # as an outer level of nesting does
 
 
-def find_roles(model: Any, random_effects: Sequence[Any] | None) -> Roles:
-    graph = _Graph(model)
-    if not model.observed_RVs and not model.potentials:
-        raise ModelError("The model has no data. Pass observed= to a variable, or add a pm.Potential.")
-    reaching = _closure([*model.observed_RVs, *model.potentials], graph.parents)
-    if discrete := [v.name for v in model.free_RVs if v in reaching and not v.dtype.startswith("float")]:
-        raise ModelError(
-            f"{', '.join(discrete)}: discrete latent variables cannot be fitted. "
-            "Sum them out, with pm.Mixture or with pm.math.logsumexp in a pm.Potential."
-        )
-    # A vector that no data depend on integrates to one. PyMC makes one for missing observations.
-    unused = {
-        v
-        for v in model.free_RVs
-        if v not in reaching
-        and (v.name.endswith("_unobserved") or not v.dtype.startswith("float") or (v.ndim and graph.parents[v]))
-    }
-    unused |= {v for v in model.free_RVs if v not in reaching and _closure([v], graph.parents) & unused}
-    free = [v for v in model.free_RVs if v not in unused]
-    if random_effects is None:
-        effects = _by_rule([v for v in free if v.ndim and v in reaching], graph)
-    else:
-        effects = _named(model, random_effects, reaching)
-    if not effects:
-        raise ModelError(
-            "The model has no random effect: no vector's distribution depends on another free variable, and no "
-            "standard one is multiplied by a free scale. Name it with random_effects=[...], or use pm.find_MAP."
-        )
-    for v in free:
-        if v not in effects and (above := [e.name for e in effects if e in graph.parents[v]]) and v in reaching:
+class Hierarchy:
+    """What a model's graph says about its free variables.
+
+    Attributes
+    ----------
+    effects
+        The vectors that are random effects for certain: those whose distribution depends on a free variable, and
+        those centred on zero that a free scale multiplies.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        if not model.observed_RVs and not model.potentials:
+            raise ModelError("The model has no data. Pass observed= to a variable, or add a pm.Potential.")
+        self.model = model
+        self._graph = Dependence(model)
+        self._parents = self._graph.parents
+        reaching = self._graph.ancestry([*model.observed_RVs, *model.potentials])
+        self._informed = [v for v in model.free_RVs if v in reaching]  # the data depend on these
+        discrete = [v.name for v in self._informed if not _is_real(v)]
+        if discrete:
             raise ModelError(
-                f"The distribution of {v.name} depends on the random effect {', '.join(above)}, so it cannot be a "
-                f"population parameter. Give it one element for each subject, or add it to random_effects=[...]."
+                f"{', '.join(discrete)}: discrete latent variables cannot be fitted. "
+                "Sum them out, with pm.Mixture or with pm.math.logsumexp in a pm.Potential."
             )
-    population = [v for v in free if v not in effects and not graph.parents[v] & set(effects)]
-    potentials = [v for v in model.potentials if graph.parents[v] & set(effects)]
-    penalties = [v for v in model.potentials if v not in potentials]
-    return Roles(population, effects, list(model.observed_RVs), potentials, penalties)
+        self._free = self._without_predictions(reaching)
+
+    @cached_property
+    def effects(self) -> list[Variable]:
+        vectors = [v for v in self._informed if v.ndim]
+        scaled = {v for v in vectors if self._governors[v] and not self._parents[v]}
+        # Of two standard vectors that multiply each other, a short one is the scale, whose sign is free.
+        signed = {v for v in scaled if any(map(is_long, self._governors[v] & scaled)) and not is_long(v)}
+        return [v for v in vectors if self._governors[v] and v not in signed]
+
+    def candidates(self) -> list[Candidates]:
+        """Scalars that share a parameter of their distribution with other variables, and then imputed values."""
+        scalars = self._scalars()
+        uses = Counter(governor for v in [*self.effects, *scalars] for governor in self._governors[v])
+        alike: dict[Variables, list[Variable]] = defaultdict(list)
+        for v in scalars:
+            if any(uses[governor] > 1 for governor in self._governors[v]):
+                alike[self._governors[v]].append(v)
+        found = [
+            Candidates(group, may_join_subjects=len(group) >= MIN_GROUPS)
+            for group in sorted(alike.values(), key=len, reverse=True)
+            if len(group) >= MIN_GROUPS or not any(v in uses for v in group)
+        ]
+        return found + [Candidates([v], may_join_subjects=True) for v in self._informed if self.is_imputed(v)]
+
+    def with_dependents(self, effects: Collection[Variable]) -> list[Variable]:
+        """These, and every variable whose distribution depends on one of them, since it is then random too."""
+        found = set(effects)
+        for v in self._informed:  # parents come first
+            if self._parents[v] & found:
+                found.add(v)
+        return [v for v in self._informed if v in found]
+
+    def named(self, wanted: Named) -> list[Variable]:
+        """The variables of ``random_effects=``, in the model's order."""
+        given = [wanted] if isinstance(wanted, str | Variable) else wanted
+        names = [v if isinstance(v, str) else v.name for v in given]
+        free = {v.name: v for v in self.model.free_RVs}
+        for name in names:
+            if name not in free:
+                raise unknown_name("random_effects", name, free, "a free variable of the model")
+            if free[name] not in self._informed:
+                raise ModelError(f"The random effect {name} does not reach the likelihood. Use it, or remove it.")
+        effects = [v for name, v in free.items() if name in names]
+        for v in self._informed:
+            above = [effect.name for effect in effects if effect in self._parents[v]]
+            if above and v not in effects:
+                raise ModelError(
+                    f"The distribution of {v.name} depends on the random effect {', '.join(above)}, so it cannot be a "
+                    "population parameter. Add it to random_effects=[...]."
+                )
+        return effects
+
+    def roles(self, effects: list[Variable]) -> Roles:
+        """The part that everything plays, given the random effects."""
+        random = set(effects)
+        population = [v for v in self._free if v not in random and not self._parents[v] & random]
+        potentials = [v for v in self.model.potentials if self._parents[v] & random]
+        penalties = [v for v in self.model.potentials if v not in potentials]
+        return Roles(population, effects, list(self.model.observed_RVs), potentials, penalties)
+
+    def no_effects(self) -> ModelError:
+        """The error for a model in which no random effect was found."""
+        vectors = [v.name for v in self._informed if v.ndim]
+        advice = "If a variable is latent"
+        if vectors:
+            advice = f"If a vector with constant parameters ({listed(vectors)}) is latent"
+        return ModelError(
+            "The model has no random effect: no vector's distribution depends on another free variable, and no "
+            f"standard one is multiplied by a free scale. {advice}, as abilities and frailties are, name it in "
+            "random_effects=[...] to integrate it out. If none is, use pm.find_MAP, which maximises them all."
+        )
+
+    def is_imputed(self, v: Variable) -> bool:
+        """PyMC splits a variable with missing values into ``x_observed`` and ``x_unobserved``."""
+        stem = v.name.removesuffix("_unobserved")
+        return stem != v.name and f"{stem}_observed" in self.model.named_vars
+
+    def is_random(self, v: Variable) -> bool:
+        """Whether the model plainly treats a variable as a draw from a population, and not as an unknown constant."""
+        if v not in self._informed:
+            return False
+        if self.is_imputed(v):
+            return True
+        if not v.ndim:
+            return self._is_exchangeable(v)
+        if self._parents[v]:
+            return True
+        scaled = v in self.effects or (family(v) == "ZeroSumNormalRV" and bool(self._graph.scales(v)))
+        return scaled and constant_scale(v) == 1
+
+    @cached_property
+    def _governors(self) -> dict[Variable, Variables]:
+        """The free variables that set each one's distribution: its parents, or the scale of its non-centred form."""
+        return {v: self._parents[v] or self._noncentred_scales(v) for v in self._informed}
+
+    def _noncentred_scales(self, v: Variable) -> Variables:
+        if not is_centred_on_zero(v):
+            return frozenset()
+        scales = self._graph.scales(v)
+        # Scalars multiply each other in every nonlinear model, so more is asked of a scalar: to be standard.
+        if scales and not v.ndim and constant_scale(v) != 1:
+            return frozenset()
+        return scales
+
+    def _scalars(self) -> list[Variable]:
+        """Those with governors, but for the loadings and signed scales that multiply a random effect."""
+        scalars = [v for v in self._informed if not v.ndim and self._governors[v]]
+        return [v for v in scalars if self._parents[v] or self._governors[v].isdisjoint(self.effects)]
+
+    def _is_exchangeable(self, v: Variable) -> bool:
+        """Whether a scalar has the distribution of a random effect, or that of several other scalars."""
+        governors = self._governors[v]
+        scalars = self._scalars()
+        if v not in scalars:
+            return False
+        if any(self._governors[effect] == governors for effect in self.effects):
+            return True
+        # Two everyday hyperpriors: coefficients scaled by the residual sd, and sds that have one scale.
+        if any(governors <= self._parents[rv] for rv in self.model.observed_RVs) and self._parents[v]:
+            return False
+        if self.model.rvs_to_transforms.get(v) and any(v in self._governors[effect] for effect in self.effects):
+            return False
+        return sum(self._governors[other] == governors for other in scalars) >= MIN_GROUPS
+
+    def _without_predictions(self, reaching: set[Variable]) -> list[Variable]:
+        """The free variables, less the random ones that no data depend on, since those integrate to one."""
+        dropped: set[Variable] = set()
+        for v in self.model.free_RVs:  # parents come first
+            parents = self._parents[v]
+            random = self.is_imputed(v) or not _is_real(v) or (v.ndim and parents) or parents & dropped
+            if random and v not in reaching:
+                dropped.add(v)
+        return [v for v in self.model.free_RVs if v not in dropped]
 
 
-def _by_rule(vectors: list[Variable], graph: _Graph) -> list[Variable]:
-    scales = {v: found for v in vectors if not graph.parents[v] and (found := _scales(v, graph))}
-    # Of two standard vectors that multiply each other, a short one is the scale, whose sign is free.
-    signed = {v for v, found in scales.items() if any(map(_is_long, found & scales.keys())) and not _is_long(v)}
-    return [v for v in vectors if graph.parents[v] or (v in scales and v not in signed)]
+def find_roles(model: pm.Model, random_effects: Named | None) -> Roles:
+    """With the named random effects, or else with those that the graph shows for certain."""
+    hierarchy = Hierarchy(model)
+    effects = hierarchy.effects if random_effects is None else hierarchy.named(random_effects)
+    if not effects:
+        raise hierarchy.no_effects()
+    return hierarchy.roles(hierarchy.with_dependents(effects))
 
 
-def _closure(variables: Iterable[Variable], parents: dict[Variable, frozenset[Variable]]) -> set[Variable]:
-    found: set[Variable] = set()
-    pending = list(variables)
-    while pending:
-        for parent in parents[pending.pop()] - found:
-            found.add(parent)
-            pending.append(parent)
-    return found
-
-
-def _named(model: Any, wanted: Any, reaching: set[Variable]) -> list[Variable]:
-    wanted = [wanted] if isinstance(wanted, str | Variable) else wanted
-    names = [v if isinstance(v, str) else v.name for v in wanted]
-    free = {v.name: v for v in model.free_RVs}
-    for name in names:
-        if name not in free:
-            raise unknown_name("random_effects", name, free, "a free variable of the model")
-        if free[name] not in reaching:
-            raise ModelError(f"The random effect {name} does not reach the likelihood. Use it, or remove it.")
-    return [v for name, v in free.items() if name in names]
-
-
-def _op_name(variable: Variable) -> str:
-    op = variable.owner.op
-    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", op)).__name__
-
-
-def _is_zero(variable: Variable) -> bool:
-    while variable.owner and _op_name(variable) in ("DimShuffle", "Cast", "Alloc", "Second", "Identity"):
-        variable = variable.owner.inputs[-1 if _op_name(variable) == "Second" else 0]
-    return isinstance(variable, Constant) and not np.any(variable.data)
-
-
-def _is_long(variable: Variable) -> bool:
-    return int(np.prod(Tracer(Tape())(variable).shape)) >= 10
-
-
-def _has_pure_factor(x: Variable, graph: _Graph) -> bool:
-    """Whether x, or a factor of it, is a function of free variables and of no column of data."""
-    if not graph.below(x):
-        return False
-    if x not in graph.free and _op_name(x) in ("Mul", "TrueDiv", *_MOVES):
-        return any(_has_pure_factor(factor, graph) for factor in x.owner.inputs)
-    leaves = (v for v in ancestors([x], blockers=graph.free) if isinstance(v, Constant | SharedVariable))
-    values = (v.data if isinstance(v, Constant) else v.get_value(borrow=True) for v in leaves)
-    return not any(isinstance(v, np.ndarray) and v.dtype.kind == "f" and len(np.unique(v)) > 2 for v in values)
-
-
-def _scales(variable: Variable, graph: _Graph) -> frozenset[Variable]:
-    """For a vector centred on zero: the free variables in a scale or Cholesky factor that multiplies it, if any."""
-    position = _SYMMETRIC.get(type(variable.owner.op).__name__)
-    if position is None or not _is_zero(variable.owner.op.dist_params(variable.owner)[position]):
-        return frozenset()
-    pending = [variable]
-    while pending:
-        current = pending.pop()
-        for user in graph.users[current]:
-            name, inputs = _op_name(user), user.owner.inputs
-            if user.ndim == 0:
-                continue
-            if name in ("Mul", "Dot", "Einsum") or (name == "TrueDiv" and inputs[0] is current):
-                others = frozenset().union(*(graph.below(x) for x in inputs if x is not current))
-                # A coefficient that multiplies a random effect is no random effect itself.
-                free = others and not any(v.ndim and graph.parents[v] for v in others)
-                # A few coefficients may multiply a function of parameters and data, which is no scale.
-                if free and (any(_has_pure_factor(x, graph) for x in inputs if x is not current) or _is_long(variable)):
-                    return others
-                if not others and (name != "Dot" or variable.ndim > 1):
-                    pending.append(user)
-            elif name.rstrip("1") in _MOVES:
-                pending.append(user)
-    return frozenset()
+def _is_real(v: Variable) -> bool:
+    return bool(v.dtype.startswith("float"))

@@ -1,20 +1,27 @@
 """Finds the subjects: the groups of random-effect elements that no term of the density ties together."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from itertools import count, islice
 
 import numpy as np
 
 from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.compiler.graph import PHI
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.densities import Term
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.links import follow_effects
 from pymc_saem.model.tape import RANDOM, Block, Symbolic, Tape, as_index
 from pymc_saem.model.variables import Parameter
 
-MAX_EFFECTS = 50  # for one subject
+MAX_EFFECTS = 50  # for one subject: importance sampling fails in many more dimensions
+
+# For probing an opaque op. The steps are small so that the density stays finite.
+_OFF_START = 0.01  # at the start itself, zeros and equal values hide dependence
+_PROBE_STEP = 0.03
+_ROUNDING = 1e-13  # a relative change up to this is no dependence
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Subjects:
     n_effects: int  # the length of φ; a subject with fewer elements is padded with standard normal ones
     subject: np.ndarray
     slot: np.ndarray
-    axis: tuple[str, int] | None  # a variable and its axis that runs over the subjects, in their order
+    axis: tuple[str, int] | None  # a variable and its axis that runs over the first subjects (usually all), in order
 
     def arrange(self, elements: np.ndarray) -> np.ndarray:
         """(elements, ...) as (subjects, effects, ...), with zeros for padding."""
@@ -39,6 +46,23 @@ class Subjects:
         return flat.take(self.subject * self.n_effects + self.slot, axis=0)
 
 
+@dataclass(frozen=True)
+class _Axis:
+    """An axis of a random effect along which no two places are linked."""
+
+    effect: Parameter
+    axis: int
+    place: np.ndarray  # of each component along it, or -1
+
+    @property
+    def length(self) -> int:
+        return self.effect.shape[self.axis]
+
+    @property
+    def dim(self) -> str | None:
+        return self.effect.dims[self.axis]
+
+
 def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndarray]:
     """The blocks that the terms use, in order, and a mask of the elements used."""
     live = np.zeros(tape.size, bool)
@@ -49,6 +73,12 @@ def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndar
         used = live[block.start : block.start + block.size]
         if not used.any():
             continue
+        if block.op == "random":
+            names = ", ".join(sorted({term.name for term in terms if tape.depends(term.ids) & RANDOM}))
+            raise ModelError(
+                f"The density of {names} depends on a draw from a distribution that is not a variable of the model. "
+                "Replace the .dist() call or the random generator by a named variable."
+            )
         blocks.append(block)
         if block.op == "sum":
             used = np.repeat(used, np.diff(block.detail))
@@ -57,12 +87,6 @@ def live_blocks(tape: Tape, terms: Sequence[Term]) -> tuple[list[Block], np.ndar
         everything = block.op == "opaque" or used.all()
         for arg in block.args:
             live[as_index(arg if everything else arg[used])] = True
-        if block.op == "random":
-            names = ", ".join(sorted({term.name for term in terms if tape.depends(term.ids) & RANDOM}))
-            raise ModelError(
-                f"The density of {names} depends on a draw from a distribution that is not a variable of the model. "
-                "Replace the .dist() call or the random generator by a named variable."
-            )
     return blocks[::-1], live
 
 
@@ -70,28 +94,19 @@ def find_subjects(
     tape: Tape, effects: Sequence[Parameter], terms: Sequence[Term], blocks: list[Block], live: np.ndarray
 ) -> tuple[Subjects, list[np.ndarray]]:
     """The subjects, and the subject of each element of each term."""
-    n_elements = sum(effect.size for effect in effects)
-    if any(block.op == "opaque" and block.depends & PHI for block in blocks):
+    if _hides_links(blocks):
         component = _along_longest_axis(effects)
-        owners = _probe(tape, terms, component)
+        row_components = _probe(tape, terms, component)
     else:
-        owner, links = _follow(tape, blocks, live)
-        component = _components(n_elements, links)
-        owners = [np.where(owner[term.ids] < 0, -1, component[owner[term.ids]]) for term in terms]
-    subject_of, axis = _number(component, effects)
-    subject = subject_of[component]
-    count, slot, width = int(subject.max()) + 1, np.empty(n_elements, int), 0
-    sizes = {}
-    for effect in effects:
-        rank = ranks(subject[effect.span])
-        slot[effect.span] = width + rank
-        sizes[effect.name] = int(rank.max(initial=-1)) + 1
-        width += sizes[effect.name]
-    # A model built on one new subject has nothing to separate.
-    if width > MAX_EFFECTS or any(effect.shape and 1 not in effect.shape for effect in effects):
-        _refuse_if_tied(count, width, sizes)
-    rows = [_fill(np.where(owner < 0, -1, subject_of[owner]), count) for owner in owners]
-    return Subjects(count, width, subject, slot, axis), rows
+        links = follow_effects(tape, blocks, live)
+        component = links.components(sum(effect.size for effect in effects))
+        row_components = [_looked_up(component, links.source[term.ids]) for term in terms]
+    subject_of_component, axis = _number(component, effects)
+    subject = subject_of_component[component]
+    slot = _slots(subject, effects)
+    subjects = Subjects(int(subject.max()) + 1, int(slot.max()) + 1, subject, slot, axis)
+    _refuse_if_tied(subjects, effects)
+    return subjects, [_fill(_looked_up(subject_of_component, rows), subjects.count) for rows in row_components]
 
 
 def subject_of(tape: Tape, subjects: Subjects, ids: np.ndarray) -> np.ndarray:
@@ -103,10 +118,10 @@ def subject_of(tape: Tape, subjects: Subjects, ids: np.ndarray) -> np.ndarray:
     if block and block.op == "phi":
         return subjects.subject[block.detail + ids - block.start]
     blocks, live = live_blocks(tape, [Term("", ids.ravel(), ids.ravel())])
-    if not any(block.op == "opaque" and block.depends & PHI for block in blocks):
-        owner, links = _follow(tape, blocks, live)
-        if all(np.array_equal(*subjects.subject[pairs]) for pairs in links):
-            return subjects.subject[np.maximum(owner[ids], 0)]
+    if not _hides_links(blocks):
+        links = follow_effects(tape, blocks, live)
+        if np.array_equal(*subjects.subject[links.pairs]):
+            return subjects.subject[np.maximum(links.source[ids], 0)]
     return np.full(ids.shape, -1)
 
 
@@ -119,108 +134,126 @@ def ranks(groups: np.ndarray) -> np.ndarray:
     return rank
 
 
-def _follow(tape: Tape, blocks: list[Block], live: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """For each element, one random-effect element that it depends on, or -1; and the pairs of those that meet."""
-    owner, links = np.full(tape.size, -1, np.int32), []
-    for block in blocks:
-        span = slice(block.start, block.start + block.size)
-        if block.op == "phi":
-            owner[span] = block.detail + np.arange(block.size)
-        elif block.depends & PHI:
-            used, inputs = live[span], [owner[as_index(arg)] for arg in block.args]
-            if block.op == "sum":
-                counts = np.diff(block.detail)
-                owner[span][counts > 0] = np.maximum.reduceat(inputs[0], block.detail[:-1][counts > 0])
-                own, used = np.repeat(owner[span], counts), np.repeat(used, counts)
-            elif block.op == "series":
-                series, rows = block.detail.row_series, block.detail.result_rows
-                own = np.maximum.reduceat(reduce(np.maximum, inputs), block.detail.offsets[:-1])[series]
-                owner[span], used = own[rows], np.isin(series, series[rows[used]])
-            else:
-                own = owner[span] = reduce(np.maximum, inputs)
-            for other in inputs if block.op in ("sum", "series") or len(inputs) > 1 else ():
-                meet = np.flatnonzero((other != own) & (other >= 0) & used)
-                if len(meet):
-                    pairs = np.stack([own[meet], other[meet]])
-                    links.append(pairs[:, np.concatenate([[True], (pairs[:, 1:] != pairs[:, :-1]).any(0)])])
-    return owner, links
+def _hides_links(blocks: Sequence[Block]) -> bool:
+    return any(block.op == "opaque" and block.depends & PHI for block in blocks)
 
 
-def _components(n: int, links: list[np.ndarray]) -> np.ndarray:
-    """The smallest element that each is linked to, by hooking and pointer jumping."""
-    label = np.arange(n)
-    pairs = np.concatenate(links, axis=1) if links else np.zeros((2, 0), int)
-    while pairs.size:
-        np.minimum.at(label, pairs.max(0), pairs.min(0))
-        while not np.array_equal(jumped := label[label], label):
-            label = jumped
-        pairs = label[pairs]
-        pairs = pairs[:, pairs[0] != pairs[1]]
-    return label
+def _looked_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """-1 stays -1."""
+    return np.where(index < 0, -1, table[index])
 
 
 def _axis_index(effect: Parameter, axis: int) -> np.ndarray:
+    """Each element's place along one axis."""
     shape = [n if k == axis else 1 for k, n in enumerate(effect.shape)]
     return np.broadcast_to(np.arange(effect.shape[axis]).reshape(shape), effect.shape).reshape(-1)
 
 
+def _separating_axis(effect: Parameter, component: np.ndarray) -> _Axis | None:
+    """The effect's longest axis along which no two places are linked."""
+    own = component[effect.span]
+    for axis in sorted(range(len(effect.shape)), key=lambda axis: -effect.shape[axis]):
+        index = _axis_index(effect, axis)
+        place = np.full(len(component), -1)
+        place[own] = index
+        if effect.shape[axis] > 1 and np.array_equal(place[own], index):
+            return _Axis(effect, axis, place)
+    return None
+
+
 def _number(component: np.ndarray, effects: Sequence[Parameter]) -> tuple[np.ndarray, tuple[str, int] | None]:
-    """Each component's subject. Components at one place on the subjects' axis, such as two endpoints', are joined."""
-    candidates = []
+    """Each component's subject, and the subjects' axis."""
+    subject = np.full(len(component), -1)
+    is_root = component == np.arange(len(component))
+    axes = [axis for axis in (_separating_axis(effect, component) for effect in effects) if axis]
+    if not axes:
+        subject[is_root] = np.arange(is_root.sum())
+        return subject, None
+
+    # Components at one place on the subjects' axis, such as two endpoints', are joined.
+    main = max(axes, key=lambda axis: axis.length)
+    for axis in [main, *axes]:
+        if axis.length == main.length and axis.dim == main.dim:
+            subject = np.where(subject < 0, axis.place, subject)
+
+    # A scalar variable is a subject of its own. A lone element of a vector, such as an occasion with no rows, is not.
+    has_scalar = np.zeros(len(component), bool)
+    has_scalar[[component[effect.span.start] for effect in effects if not effect.shape]] = True
+    rest = np.flatnonzero((subject < 0) & is_root)
+    lone = (np.bincount(component)[rest] == 1) & ~has_scalar[rest]
+    subject[rest[lone]] = np.arange(lone.sum()) % main.length
+    subject[rest[~lone]] = main.length + np.arange((~lone).sum())
+    if not has_scalar[rest[~lone]].all():
+        return subject, None
+    return subject, (main.effect.name, main.axis)
+
+
+def _slots(subject: np.ndarray, effects: Sequence[Parameter]) -> np.ndarray:
+    """Each element's place in its subject's φ.
+
+    A variable that spans subjects has slots of its own. One that belongs to a single subject takes the first that are
+    free there, so that a loop over the subjects gives φ the length that one vector would.
+    """
+    slot = np.full(len(subject), -1)
+    local: dict[int, list[Parameter]] = defaultdict(list)
     for effect in effects:
-        for axis in sorted(range(len(effect.shape)), key=lambda axis: -effect.shape[axis]):
-            index, place = _axis_index(effect, axis), np.full(len(component), -1)
-            place[component[effect.span]] = index
-            if effect.shape[axis] > 1 and np.array_equal(place[component[effect.span]], index):
-                candidates.append((effect, axis, place))
-                break
-    subject, found = np.full(len(component), -1), None
-    if candidates:
-        first, axis, subject = max(candidates, key=lambda candidate: candidate[0].shape[candidate[1]])
-        found = first.name, axis
-        for effect, other, place in candidates:
-            if effect.shape[other] == first.shape[axis] and effect.dims[other] == first.dims[axis]:
-                subject = np.where(subject < 0, place, subject)
-    rest = np.flatnonzero((subject < 0) & (component == np.arange(len(component))))
-    count = subject.max() + 1
-    # A few unused elements, such as occasions with no rows, are spread over the subjects.
-    lone = np.bincount(component)[rest] == 1 if found else np.zeros(len(rest), bool)
-    subject[rest[lone]] = np.arange(lone.sum()) % max(count, 1)
-    subject[rest[~lone]] = count + np.arange((~lone).sum())
-    return subject, found if lone.all() else None
+        owners = subject[effect.span]
+        if len(owners) and np.all(owners == owners[0]):
+            local[owners[0]].append(effect)
+        else:
+            slot[effect.span] = slot.max() + 1 + ranks(owners)
+    for owner, own in local.items():
+        taken = set(slot[subject == owner].tolist())
+        free = (k for k in count() if k not in taken)
+        for effect in own:
+            slot[effect.span] = list(islice(free, effect.size))
+    return slot
 
 
-def _refuse_if_tied(count: int, width: int, sizes: dict[str, int]) -> None:
-    if count > 1 and width <= MAX_EFFECTS:
+def _refuse_if_tied(subjects: Subjects, effects: Sequence[Parameter]) -> None:
+    # A model built on one new subject has nothing to separate.
+    separate = subjects.count > 1 or all(not effect.shape or 1 in effect.shape for effect in effects)
+    if separate and subjects.n_effects <= MAX_EFFECTS:
         return
-    listed = ", ".join(f"{name} ({size})" for name, size in sizes.items())
-    if count > 1:
+    sizes = listed([f"{effect.name} ({len(np.unique(subjects.slot[effect.span]))})" for effect in effects])
+    advice = (
+        "Use pm.sample for the model as it is written. Naming only one grouping in random_effects=[...] fits another "
+        "model, in which the other effects are fixed effects: their variance is not estimated, and the likelihood is "
+        "not comparable."
+    )
+    if subjects.count > 1:
         raise ModelError(
-            f"One subject has {width} random effects, and the limit is {MAX_EFFECTS}: {listed}. Are they crossed, "
-            "or nested in large groups? Make the outer level a population parameter, or use pm.sample."
+            f"One subject has {subjects.n_effects} random effects, and the limit is {MAX_EFFECTS}: {sizes}. "
+            f"Are they crossed, or nested in large groups? {advice}"
         )
     raise ModelError(
         f"The random effects do not separate into independent subjects: the likelihood ties together the elements of "
-        f"{listed}. Crossed effects, and effects that are centred or correlated across subjects, cannot be fitted. "
-        "Keep one grouping with random_effects=[...], which makes the others population parameters, or use pm.sample. "
-        "If one multivariate law spans independent subjects, give each its own, with shape=(subjects, effects)."
+        f"{sizes}. Crossed effects, and effects that are centred (as by ZeroSumNormal) or correlated across subjects, "
+        f"cannot be fitted. {advice} If one multivariate distribution spans subjects that are in fact independent, "
+        "give each its own, with shape=(subjects, effects)."
     )
 
 
-def _fill(subject: np.ndarray, count: int) -> np.ndarray:
+def _fill(subject: np.ndarray, n_subjects: int) -> np.ndarray:
     """A row with no random effect counts with the nearest row before it that has one."""
     known = subject >= 0
     if known.all():
         return subject
+    rows = np.arange(len(subject))
     if not known.any():
-        return np.arange(len(subject)) * count // len(subject)
-    return subject[np.maximum.accumulate(np.where(known, np.arange(len(subject)), known.argmax()))]
+        return rows * n_subjects // len(subject)
+    return subject[np.maximum.accumulate(np.where(known, rows, known.argmax()))]
 
 
 def _along_longest_axis(effects: Sequence[Parameter]) -> np.ndarray:
-    """Behind an opaque op the links cannot be read. Take each variable's longest axis for the subjects'."""
-    index = np.concatenate([_axis_index(effect, int(np.argmax(effect.shape))) for effect in effects])
-    return np.unique(index, return_index=True)[1][index]
+    """Components by assumption, where the links cannot be read.
+
+    Each vector's longest axis is taken for the subjects', and each scalar for one more subject.
+    """
+    more = count(max(max(effect.shape, default=0) for effect in effects))
+    places = [_axis_index(e, int(np.argmax(e.shape))) if e.shape else np.array([next(more)]) for e in effects]
+    _, first, inverse = np.unique(np.concatenate(places), return_index=True, return_inverse=True)
+    return first[inverse]
 
 
 def _probe(tape: Tape, terms: Sequence[Term], component: np.ndarray) -> list[np.ndarray]:
@@ -229,18 +262,20 @@ def _probe(tape: Tape, terms: Sequence[Term], component: np.ndarray) -> list[np.
     bits = np.arange(max(1, int(len(labels) - 1).bit_length()))
     moved = (number[:, None] >> bits) & 1
     rng = np.random.default_rng(0)
-    base = tape.start("phi")[:, None] + 0.01 * rng.normal(size=(len(number), 1))
-    effects = base + 0.03 * rng.normal(size=base.shape) * np.hstack([moved, 1 - moved, 0 * base])
-    owners = []
+    base = tape.start("phi")[:, None] + _OFF_START * rng.normal(size=(len(number), 1))
+    effects = base + _PROBE_STEP * rng.normal(size=base.shape) * np.hstack([moved, 1 - moved, 0 * base])
     values = Evaluation(tape, [Symbolic(term.ids) for term in terms])(tape.start("theta")[:, None], effects)
+    owners = []
     for term, value in zip(terms, values, strict=True):
-        changed = ~np.isclose(value[:, :-1], value[:, -1:], rtol=1e-13, atol=0, equal_nan=True)
-        ones, zeros = changed[:, : len(bits)], changed[:, len(bits) :]
-        if np.any(ones & zeros):
+        changed = ~np.isclose(value[:, :-1], value[:, -1:], rtol=_ROUNDING, atol=0, equal_nan=True)
+        ones, zeros = np.split(changed, 2, axis=1)
+        shared = (ones & zeros).any(1)
+        if shared.any():
             raise ModelError(
-                f"Element {term.rows[(ones & zeros).any(1).argmax()]} of {term.name} depends on several subjects, "
+                f"Element {term.rows[shared.argmax()]} of {term.name} depends on several subjects, "
                 "through an op whose structure cannot be read. Give every random effect the subjects as its longest "
                 "axis, and keep each subject's rows independent of the others'."
             )
-        owners.append(np.where(changed.any(1), labels[np.minimum(ones @ (1 << bits), len(labels) - 1)], -1))
+        spelt = np.minimum(ones @ (1 << bits), len(labels) - 1)
+        owners.append(np.where(changed.any(1), labels[spelt], -1))
     return owners

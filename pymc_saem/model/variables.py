@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
@@ -47,6 +48,18 @@ def apply_transform(tracer: Tracer, rv: Variable, transform: Any, direction: str
     placeholder = pt.tensor(dtype="float64", shape=x.shape)
     tracer.values[placeholder] = x
     return tracer(getattr(transform, direction)(placeholder, *rv.owner.inputs))
+
+
+def free_density(tracer: Tracer, model: pm.Model, rv: Variable, value: Tensor) -> Tensor:
+    """The log density of a free variable, which may be the missing part of one that PyMC could not split in two."""
+    if family(rv) != "PartialObservedRV":
+        return log_density(tracer, model, rv, value)
+    whole, mask = rv.owner.inputs
+    missing = np.asarray(tracer(mask))
+    place = np.maximum(np.cumsum(missing) - 1, 0).reshape(missing.shape)  # any value will do where none is missing
+    filled = tracer.tape.move(lambda x: x.reshape(-1)[place], value)
+    density = log_density(tracer, model, whole, filled)
+    return tracer.tape.move(lambda x: x.reshape(-1)[missing.reshape(x.size, -1).any(1)], density)
 
 
 def _default_start(numeric: Tracer, model: Any, rv: Variable, is_effect: bool) -> np.ndarray:
@@ -115,7 +128,7 @@ class Declarations:
             moments = (0.0, 1.0) if standardise else parameters(tracer, rv)
             self.priors.append(make_term(tape, rv.name, normal(tape, inputs, *moments)))
         elif is_effect:
-            self.priors.append(make_term(tape, rv.name, log_density(tracer, self.model, rv, natural)))
+            self.priors.append(make_term(tape, rv.name, free_density(tracer, self.model, rv, natural)))
             if transform is not None:
                 jacobian = apply_transform(tracer, rv, transform, "log_jac_det", unconstrained)
                 self.priors.append(make_term(tape, rv.name, jacobian))

@@ -4,7 +4,7 @@ In one Dataset a name can be that of one dim or of one variable. The model's var
 of ours that would clash takes the prefix ``saem_``.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,9 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_saem.model.coords import label_index
+from pymc_saem.model.coords import label_index, spare
 
 SUBJECTS = "subject"  # stands for the subjects' dim in what `with_subjects` is given
-
-
-def spare(name: str, taken: Container[str]) -> str:
-    """A name of ours that is none of those taken."""
-    while name in taken:
-        name = f"saem_{name}"
-    return name
 
 
 def spare_name(name: str, model: pm.Model) -> str:

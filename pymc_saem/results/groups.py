@@ -15,12 +15,13 @@ from pymc_saem.core.working import working_on
 from pymc_saem.integrate import draws
 from pymc_saem.methods.estimate import Estimate
 from pymc_saem.methods.saem.schedule import KERNELS
+from pymc_saem.model.coords import spare
 from pymc_saem.model.densities import family
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Tensor
 from pymc_saem.results.censored import censored_group
-from pymc_saem.results.datasets import SUBJECTS, Labeller, spare, with_subjects
+from pymc_saem.results.datasets import SUBJECTS, Labeller, with_subjects
 from pymc_saem.results.fingerprint import fingerprint
 from pymc_saem.results.quantities import FIXED, UNUSED, Quantities
 from pymc_saem.results.shrinkage import Shrinkage

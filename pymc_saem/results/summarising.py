@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_saem.errors import listed
 from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.scales import Scales
 
+_MOST_NAMES = 20  # in a footnote
 _FIGURES = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc", "n_parameters", "n_subjects")
 
 
@@ -70,11 +72,21 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     effects = map(str, fit["random_effect"].values)
     table.attrs = {name: fit[name].item() for name in (*_FIGURES, "n_observations", "converged", "status")} | {
         "ci_prob": float(ci_prob),
+        "integrated": list(record["random_effects"]),
+        "maximised": _maximised(idata, record["population"]),
         "priors": record["priors"],
         "ignored_priors": json.loads(fit.attrs["ignored_priors"]),
         "shrinkage_percent": dict(zip(effects, (100 * fit["shrinkage"].values).tolist(), strict=True)),
     }
     return table
+
+
+def _maximised(idata: Result, population: list[str]) -> list[str]:
+    """The free variables of which some element was estimated."""
+    fit = idata["fit"]
+    estimated = ~np.isin(fit["quantity_status"].values, ("fixed", "unused"))
+    moved = set(fit["quantity_variable"].values[estimated])
+    return [name for name in population if name in moved]
 
 
 def _shown(idata: Result, record: dict[str, Any]) -> list[str]:
@@ -120,7 +132,11 @@ def footnotes(figures: dict[Any, Any]) -> list[str]:
             "AIC {aic:.2f}, BIC {bic:.2f}, BICc {bicc:.2f} (Monte Carlo error {twice:.2g}).",
         ]
     lines = [line.format(**figures, twice=2 * figures["log_likelihood_mcse"]) for line in lines]
-    if shrinkage := figures["shrinkage_percent"]:
+    for role, key in (("Integrated out", "integrated"), ("Maximised", "maximised")):
+        lines.append(f"{role}: {listed(figures[key], _MOST_NAMES) or 'nothing'}.")
+    # A variable of one subject alone has no spread, and so no shrinkage.
+    shrinkage = {name: value for name, value in figures["shrinkage_percent"].items() if not np.isnan(value)}
+    if shrinkage:
         lines.append(f"Shrinkage (sd): {', '.join(f'{name} {value:.1f}%' for name, value in shrinkage.items())}.")
     lines.append(f"Intervals: {100 * figures['ci_prob']:g}%, formed on the unconstrained scale.")
     if figures["priors"]:
