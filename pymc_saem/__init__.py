@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
-from pymc_saem.methods.saem.schedule import Schedule
 
 if TYPE_CHECKING:
     from pymc_saem.fitting.driver import fit as fit
+    from pymc_saem.methods.saem.schedule import Schedule as Schedule
 
 __version__ = "0.1.0"
 
@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 # None stands for a subpackage.
 _LAZY: dict[str, str | None] = {
     "fit": "fitting.driver",
+    "Schedule": "methods.saem.schedule",
     "bootstrap": "studies.bootstrapping",
     "profile": "studies.profiling",
     "select_covariates": "studies.selection",
@@ -36,15 +37,15 @@ _LAZY: dict[str, str | None] = {
     "summary": "results.summarising",
 }
 
-__all__ = ["ConvergenceWarning", "DataError", "ModelError", "Schedule", *_LAZY]
+__all__ = ["ConvergenceWarning", "DataError", "ModelError", *_LAZY]
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'pymc_saem' has no attribute {name!r}")
     module = import_module(f"pymc_saem.{_LAZY[name] or name}")
-    value = globals()[name] = getattr(module, name) if _LAZY[name] else module
-    return value
+    globals()[name] = getattr(module, name) if _LAZY[name] else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,8 @@ from loky import get_reusable_executor
 from scipy import stats
 
 import pymc_saem
-from pymc_saem.methods.estimate import Settings, solve
+from pymc_saem.methods.interface import Start, solve
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.model.reading import Reading
 
 NAMES, HEADER = ["mu", "omega2", "sigma2"], ["ln P₁", "ln P₂", "ln λ₁", "ln λ₂", "ω₁²", "ω₂²", "ω₃²", "ω₄²", "σ²"]
@@ -123,7 +124,7 @@ METHODS = ["all data", "omitted", *HALVES, "censored"]
 def rough_fit(model, seed, precision):
     """Thousands of fits need less accuracy than `fit` gives, so this uses the internals, as the studies do."""
     reading = Reading(model)
-    found = solve(reading.problem, Settings(precision=precision), np.random.SeedSequence(seed))
+    found = solve(Saem(precision=precision), reading.problem, Start(np.random.SeedSequence(seed)))
     return dict(zip(reading.labels, found.theta, strict=True)), found
 
 

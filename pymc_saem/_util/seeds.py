@@ -16,3 +16,8 @@ def entropy(random_seed: RandomSeed) -> int:
         return int(np.random.default_rng(random_seed).integers(2**63))
     except (TypeError, ValueError):
         raise ValueError(f"random_seed must be a non-negative integer or a Generator, not {random_seed!r}.") from None
+
+
+def child(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
+    """An independent stream that depends on the key alone, whatever else has been spawned from the seed."""
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))

@@ -1,11 +1,11 @@
-"""A Gaussian law for each subject's φ."""
+"""A Gaussian distribution for each subject's φ."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_saem.compiler.native.products import matmul
+from pymc_saem.core.problem import Which
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,20 @@ class Gaussian:
 
     @classmethod
     def from_covariance(cls, mean: np.ndarray, covariance: np.ndarray) -> "Gaussian":
-        inverse, root = (x.transpose(0, 2, 1)[:, ::-1, ::-1].copy() for x in factor(covariance[:, ::-1, ::-1]))
+        # With the effects in reverse order, the factors of a precision are those of a covariance, transposed.
+        inverse, root = (x.mT[:, ::-1, ::-1].copy() for x in factor(covariance[:, ::-1, ::-1]))
         return cls(mean, root, inverse)
 
-    def __getitem__(self, which: Any) -> "Gaussian":
+    def __getitem__(self, which: Which) -> "Gaussian":
         return Gaussian(self.mean[which], self.root[which], self.inverse[which])
 
-    def updated(self, which: Any, other: "Gaussian") -> "Gaussian":
-        """A copy in which some subjects have another law."""
-        parts = self.mean.copy(), self.root.copy(), self.inverse.copy()
-        parts[0][which], parts[1][which], parts[2][which] = other.mean, other.root, other.inverse
-        return Gaussian(*parts)
+    def updated(self, which: Which, other: "Gaussian") -> "Gaussian":
+        """A copy in which some subjects have another distribution."""
+        return Gaussian(
+            updated(self.mean, which, other.mean),
+            updated(self.root, which, other.root),
+            updated(self.inverse, which, other.inverse),
+        )
 
     @property
     def log_volume(self) -> np.ndarray:
@@ -50,7 +53,20 @@ class Gaussian:
         return phi
 
     def whiten(self, phi: np.ndarray) -> np.ndarray:
+        """Standard coordinates from φ."""
         return matmul(self.inverse, phi - self.mean[:, :, None])
+
+    def compose(self, white: "Gaussian") -> "Gaussian":
+        """The distribution of φ when its standard coordinates follow ``white``."""
+        mean = self.place(white.mean[:, :, None])[:, :, 0]
+        return Gaussian(mean, matmul(self.root, white.root), matmul(white.inverse, self.inverse))
+
+
+def updated(array: np.ndarray, which: Which, values: np.ndarray | float) -> np.ndarray:
+    """A copy of an array, with other values for some subjects."""
+    copy = array.copy()
+    copy[which] = values
+    return copy
 
 
 def factor(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+
+Which = slice | np.ndarray  # some of the subjects: their positions, or a mask
+EVERYONE = slice(None)
+_PRIOR_STEP = 1e-2  # of a parameter's scale: long, because a second difference loses half the digits
 
 
 class Density(Protocol):
@@ -62,11 +66,15 @@ class Problem:
     def bounded(self) -> np.ndarray:
         return self.full_bounded[self.free]
 
-    def take(self, which: Any) -> "Problem":
+    def take(self, which: Which) -> "Problem":
         """Some of the subjects, by position. A bootstrap sample repeats them."""
         return replace(self, subjects=self.subjects[which], phi=self.phi[which])
 
+    def starting_at(self, theta: np.ndarray) -> "Problem":
+        return replace(self, full_theta=self.expand(theta))
+
     def expand(self, theta: np.ndarray) -> np.ndarray:
+        """The free elements of θ, with those that are held."""
         if len(self.free) == len(self.full_theta):
             return theta
         full = np.empty((len(self.full_theta), *theta.shape[1:]))
@@ -74,18 +82,18 @@ class Problem:
         full[self.free] = theta
         return full
 
-    def evaluate(self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Any = slice(None)) -> np.ndarray:
+    def evaluate(self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Which = EVERYONE) -> np.ndarray:
         out = self.density(kernel, self.expand(theta), phi, self.subjects[which])
         if kernel == "gradient" and len(self.free) < len(self.full_theta):
             first = 1 + self.n_effects
             return out[:, np.concatenate([np.arange(first), first + self.free])]
         return out
 
-    def value(self, theta: np.ndarray, phi: np.ndarray, which: Any = slice(None)) -> np.ndarray:
+    def value(self, theta: np.ndarray, phi: np.ndarray, which: Which = EVERYONE) -> np.ndarray:
         return self.evaluate("value", theta, phi, which)[:, 0]
 
     def curvature(
-        self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Any = slice(None)
+        self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Which = EVERYONE
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The value, gradient and curvature matrix of ``linearised`` or ``prior``, at one φ for each subject."""
         d = self.n_effects
@@ -103,7 +111,7 @@ class Problem:
         p = len(theta)
         if self.full_log_prior is None:
             return np.zeros(p), np.zeros((p, p))
-        step = 1e-2 * scale
+        step = _PRIOR_STEP * scale
         moves = np.hstack([np.diag(step), -np.diag(step)])
         values = self.log_prior((theta[:, None, None] + moves[:, :, None] + moves[:, None, :]).reshape(p, -1))
         (up, mixed), (_, down) = values.reshape(2, p, 2, p).transpose(0, 2, 1, 3)
@@ -113,5 +121,6 @@ class Problem:
 @cache
 def symmetric_index(d: int) -> np.ndarray:
     """Where each entry of a symmetric matrix is in its packed lower triangle."""
-    high, low = np.maximum.outer(range(d), range(d)), np.minimum.outer(range(d), range(d))
-    return high * (high + 1) // 2 + low
+    row = np.maximum.outer(range(d), range(d))
+    column = np.minimum.outer(range(d), range(d))
+    return row * (row + 1) // 2 + column

@@ -5,109 +5,104 @@ answer is therefore the same however many cores share the work.
 """
 
 import copy
+import operator
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, Generic, Protocol, TypeVar
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from pymc_saem.core.executors import Executor, Threads
-from pymc_saem.core.executors import available_cores as available_cores
-from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.core.problem import Problem
+from pymc_saem._util.seeds import child
+from pymc_saem.core.executors import Cluster, Executor
+from pymc_saem.core.problem import Density, Problem
 from pymc_saem.core.working import one_blas_thread, working_on
-from pymc_saem.integrate.transport import Transport
-from pymc_saem.mcmc.metropolis import State
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 T = TypeVar("T")
+S = TypeVar("S", bound="Shard", covariant=True)
+Next = TypeVar("Next", bound="Shard")
+
 _LARGEST = 5000  # subjects in a shard
+_STENCIL_VALUES = 3e6  # in a shard's largest array, which is the transport's stencil
+# Each shard adds work under the GIL, so only a costly density can keep many threads busy.
+_TWO_SHARDS = 1e5  # operations of all subjects' densities, from which a second thread gains
+_SHARD_WORK = 75_000  # the number of shards goes as the root of the operations over this
+_SUBJECT_WORK = 100  # operations of one subject's density for each shard
+_FEWEST = 8  # subjects in a shard that is made only for speed
+_MOST_SHARDS = 16  # that are made only for speed
 _WORTH_FINDING_BLAS = 200  # subjects; with fewer, finding the library takes longer than its threads waste
 
 
-@dataclass
+@dataclass(frozen=True)
 class Shard:
-    """Some subjects and all that is known of them. Work replaces these attributes, and never writes into them."""
+    """Some subjects, and their random stream. Each stage of a method has a subclass, with what it knows of them.
+
+    Work returns a new state, and never writes into the arrays of the one that it was given.
+    """
 
     problem: Problem
     rng: np.random.Generator
-    theta: np.ndarray = field(init=False)  # what the rest is conditional on
-    prior: Gaussian = field(init=False)
-    law: Gaussian = field(init=False)  # at the conditional modes
-    peak: np.ndarray = field(init=False)  # the log density there
-    linearised: bool = field(init=False)
-    jumps: bool = field(init=False)  # whether the density jumps with φ, which rules the transport out
-    transport: Transport = field(init=False)
-    chains: State = field(init=False)
-    acceptance: np.ndarray = field(init=False)  # nlme-IMH's recent rate, for each subject
-    lowest_acceptance: np.ndarray = field(init=False)
-    walk_scale: np.ndarray = field(init=False)  # (subjects, effects + 1): each component's, then the block's
-    statistics: tuple[np.ndarray, np.ndarray] = field(init=False)  # the running mean and covariance of φ
-    proposal: Gaussian = field(init=False)  # at the conditional moments, for importance sampling
-    offset: np.ndarray = field(init=False)  # about the largest log weight under that proposal
-    several_modes: np.ndarray = field(init=False)  # the subjects whose proposal spans more than one
-    integrals: Any = field(init=False)  # the sums of importance sampling, with the score
-    likelihoods: Any = field(init=False)  # the same, or sums over more points without it
+
+    def becoming(self, stage: type[Next], **known: Any) -> Next:
+        """The state of another stage, which keeps the fields that the two share."""
+        kept = {field.name: getattr(self, field.name) for field in fields(stage) if field.name not in known}
+        return stage(**kept | known)
 
 
-def split(problem: Problem, seed: np.random.SeedSequence) -> list[Shard]:
-    n, d, p = problem.n_subjects, problem.n_effects, len(problem.free)
-    size = np.clip(3e6 / ((1 + d + p) * 2 * d * (p + 1)), 1, _LARGEST)  # the transport's stencil is the largest array
-    # Each shard adds work under the GIL, so only a costly density can keep many threads busy.
-    busy = min(np.sqrt(n * problem.cost / 75_000), problem.cost / 100, n // 8, 16) // 1
-    count = max(np.ceil(n / size), busy, 1)
-    count = int(min(count + count % 2 if count > 1 or n * problem.cost > 1e5 else 1, n))
-    edges = np.arange(count + 1) * n // count
-    streams = (np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, k)) for k in range(count))
+def split(problem: Problem, seed: np.random.SeedSequence, count: int | None = None) -> list[Shard]:
+    count = count or shard_count(problem)
+    edges = np.arange(count + 1) * problem.n_subjects // count
     return [
-        Shard(problem.take(slice(a, b)), np.random.Generator(np.random.SFC64(stream)))
-        for a, b, stream in zip(edges, edges[1:], streams, strict=False)
+        Shard(problem.take(slice(start, stop)), np.random.Generator(np.random.SFC64(child(seed, k))))
+        for k, (start, stop) in enumerate(pairwise(edges))
     ]
 
 
-class HasSubjects(Protocol):
-    """The state of a shard: a frozen dataclass with at least these fields."""
+def shard_count(problem: Problem) -> int:
+    n = problem.n_subjects
+    d = problem.n_effects
+    p = len(problem.free)
+    work = n * problem.cost
+    size = np.clip(_STENCIL_VALUES / ((1 + d + p) * 2 * d * (p + 1)), 1, _LARGEST)
+    for_memory = int(np.ceil(n / size))
+    for_speed = int(min(np.sqrt(work / _SHARD_WORK), problem.cost / _SUBJECT_WORK, n // _FEWEST, _MOST_SHARDS))
+    count = max(for_memory, for_speed)
+    if count == 1 and work <= _TWO_SHARDS:
+        return 1
+    return min(count + count % 2, n)  # an even number keeps two cores busy to the end
 
-    @property
-    def problem(self) -> Problem: ...
 
-    @property
-    def rng(self) -> np.random.Generator: ...
-
-
-S = TypeVar("S", bound=HasSubjects, covariant=True)
-Next = TypeVar("Next", bound=HasSubjects)
-
-
-def apply(work: Callable[..., T], args: tuple[object, ...], state: HasSubjects) -> T:
-    with working_on(state.problem):
-        return work(state, *args)
+def placed(states: Sequence[Next], executor: Executor) -> "Shards[Next]":
+    """Shards whose work runs where the executor's does."""
+    return ClusterShards(states, executor) if isinstance(executor, Cluster) else Shards(states, executor)
 
 
 class Shards(Generic[S]):
-    """Runs ``work(state, *args)`` on the state of every shard, in threads. ``cores=None`` stands for all of them."""
+    """Runs ``work(state, *args)`` on the state of every shard, in this process."""
 
-    def __init__(self, states: Sequence[S], cores: int | None = 1) -> None:
-        self._states = list(states)
-        self._cores = cores
-        self._executor = Threads(cores) if len(states) > 1 else Executor()
+    def __init__(self, states: Sequence[S], executor: Executor | None = None) -> None:
+        self._states: list[Any] = list(states)
+        self._shared = executor or Executor()
+        self._executor = self._shared if len(states) > 1 else Executor()
 
     def beside(self, states: Sequence[Next]) -> "Shards[Next]":
-        """Other shards of the same density, whose work is shared out in the same way. They are closed separately."""
-        return Shards(states, self._cores)
+        """Other shards of the same density, whose work is shared out in the same way."""
+        return Shards(states, self._shared)
 
     def map(self, work: Callable[..., T], *args: object) -> list[T]:
         """The result for each shard, of work that only reads its state."""
         small = len(self._states) == 1 and self._states[0].problem.n_subjects < _WORTH_FINDING_BLAS
         with nullcontext() if small else one_blas_thread():
-            return list(self._executor.map(partial(apply, work, args), self._states))
+            return list(self._executor.map(partial(_apply, work, args), self._states))
 
     def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple["Shards[Next]", list[T]]:
-        """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``.
-
-        The new shards take the place of these, and share their threads: closing either closes both.
-        """
+        """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``."""
         pairs = self.map(work, *args)
         return self._holding([state for state, _ in pairs]), [result for _, result in pairs]
 
@@ -116,17 +111,81 @@ class Shards(Generic[S]):
         successor._states = states
         return successor
 
-    def total(self, work: Callable[..., tuple[Any, ...]], *args: object) -> list[Any]:
-        """The sum over shards of each of the function's results."""
-        return [sum(parts[1:], parts[0]) for parts in zip(*self.map(work, *args), strict=True)]
+    def total(self, work: Callable[..., tuple[Any, ...]], *args: object) -> list[np.ndarray]:
+        return summed(self.map(work, *args))
 
     def joined(self, work: Callable[..., tuple[np.ndarray, ...]], *args: object) -> list[np.ndarray]:
-        """Each of the function's results, for all subjects."""
-        return [np.concatenate(parts) for parts in zip(*self.map(work, *args), strict=True)]
+        return joined(self.map(work, *args))
 
-    def each(self, work: Callable[[Any], T], items: Iterable[object]) -> Iterator[T]:
+    def each(self, work: Callable[..., T], items: Iterable[object]) -> Iterator[T]:
         """Work that needs all subjects at once, in this process. Making an item may itself call `map`."""
         return self._executor.map(work, items)
 
-    def close(self) -> None:
-        self._executor.close()
+
+def summed(results: Iterable[tuple[Any, ...]]) -> list[np.ndarray]:
+    """The sum over shards of each part of their results."""
+    return [sum(parts[1:], parts[0]) for parts in zip(*results, strict=True)]
+
+
+def joined(results: Iterable[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """Each part of the shards' results, for all subjects."""
+    return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+
+class ClusterShards(Shards[S]):
+    """Shards on the workers of a Dask cluster. The data go out once, and only results come back.
+
+    In place of each state it holds a future of a pair: the state without its density, and the last step's result.
+    Each step is a pure task. When a worker dies, Dask repeats the steps that made the shards it held, with the same
+    random numbers, and the fit goes on to the same answer.
+    """
+
+    def __init__(self, states: Sequence[S], cluster: Cluster, density: "Future | None" = None) -> None:
+        super().__init__([])
+        self._cluster = cluster
+        self._density = cluster.send(states[0].problem.density) if density is None else density
+        self._states = [cluster.send((_with_density(state, None), None)) for state in states]
+
+    def beside(self, states: Sequence[Next]) -> Shards[Next]:
+        return ClusterShards(states, self._cluster, self._density)
+
+    def map(self, work: Callable[..., T], *args: object) -> list[T]:
+        return self.advance(partial(_keeping_state, work), *args)[1]
+
+    def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple[Shards[Next], list[T]]:
+        client = self._cluster.client
+        name = f"pymc_saem-{uuid.uuid4().hex}"
+        step = partial(_remote_step, work, args)  # Dask would search bare arguments for tasks
+        threads = self._cluster.threads()
+        states = []
+        for k, state in enumerate(self._states):
+            # Left to itself, Dask would keep all shards on the worker that first held the data.
+            place = {}
+            if threads:
+                place = {"workers": [threads[k * len(threads) // len(self._states)]], "allow_other_workers": True}
+            states.append(client.submit(step, self._density, state, key=(name, k), **place))
+        results = client.map(operator.itemgetter(1), states, key=f"{name}-result")
+        return self._holding(states), list(client.gather(results))
+
+
+def _apply(work: Callable[..., T], args: tuple[object, ...], state: Shard) -> T:
+    with working_on(state.problem):
+        return work(state, *args)
+
+
+def _keeping_state(work: Callable[..., T], state: Next, *args: object) -> tuple[Next, T]:
+    return state, work(state, *args)
+
+
+def _with_density(state: Next, density: Density | None) -> Next:
+    """A copy with a Generator of its own, so that a step can be repeated from the same state."""
+    problem = replace(state.problem, density=density)  # type: ignore[arg-type]
+    return replace(state, problem=problem, rng=copy.deepcopy(state.rng))
+
+
+def _remote_step(
+    work: Callable[..., tuple[Next, T]], args: tuple[object, ...], density: Density, held: tuple[Shard, object]
+) -> tuple[Next, T]:
+    with one_blas_thread():
+        state, result = _apply(work, args, _with_density(held[0], density))
+    return _with_density(state, None), result  # without the data, a state is cheap to move to another worker

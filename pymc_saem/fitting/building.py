@@ -1,44 +1,54 @@
 """Puts the groups of a result together."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_saem.fitting.optima import optima_group
-from pymc_saem.fitting.search import Attempt, Search
-from pymc_saem.results import groups
+from pymc_saem.fitting.search import Standing
+from pymc_saem.integrate import draws
+from pymc_saem.methods.interface import Estimate
+from pymc_saem.results.effects import effect_groups
+from pymc_saem.results.groups import data_groups, estimate_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import Remarks
 
 
-class Builder:
-    """Builds a result whether or not `draw` has been called, or has ended: an interrupted fit gets what there is."""
+@dataclass(frozen=True)
+class Drawn:
+    """The part of a result that needs the subjects' conditional distributions."""
 
-    def __init__(self, quantities: Quantities, record: Mapping[str, Any]) -> None:
-        self._quantities, self._record = quantities, record
-        self._drawn: dict[str, xr.Dataset] = {}
-        self._shrinkage = Shrinkage([], np.zeros(0), np.zeros(0), 0)
-        self._complete = False
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    shrinkage: Shrinkage = field(default_factory=Shrinkage.unknown)
 
-    def draw(self, attempt: Attempt) -> None:
-        """The part that needs the subjects' chains."""
-        found, record = attempt.estimate.marginal, self._record
-        if found and np.isfinite(found.log_likelihoods.sum()):
-            size, rng = (record["chains"], record["draws"]), np.random.default_rng(record["random_seed"])
-            self._drawn = groups.effect_groups(attempt.shards, self._quantities, attempt.estimate, *size, rng)
-            self._shrinkage = Shrinkage.of(attempt.shards, self._quantities.reading)
-        self._complete = True
+    @classmethod
+    def at(cls, estimate: Estimate, quantities: Quantities, record: Mapping[str, Any]) -> "Drawn":
+        found = estimate.marginal
+        if found is None or not np.isfinite(found.log_likelihoods.sum()):
+            return cls()
+        shards, _ = found.subjects.advance(draws.settle, estimate.theta)
+        rng = np.random.default_rng(record["random_seed"])
+        groups = effect_groups(shards, quantities, estimate.theta, found, (record["chains"], record["draws"]), rng)
+        return cls(groups, Shrinkage.of(shards, quantities.reading))
 
-    def groups(self, search: Search, attempt: Attempt) -> dict[str, xr.Dataset]:
-        notes, optima = [], {}
-        if self._record["starts"] is not None and len(search.tally.outcomes) > search.tally.best == attempt.index:
-            optima["optima"], note = optima_group(self._quantities, search.tally, search.settings.refine)
-            notes.append(note)
-        elif attempt.index and self._record["starts"] is None:
-            notes.append("The given start ended badly, so this fit is from another: see the first draw of saem_trace.")
-        remarks = Remarks(not self._complete, notes)
-        estimates = groups.estimate_groups(self._quantities, attempt.estimate, self._record, self._shrinkage, remarks)
-        return estimates | optima | self._drawn | groups.data_groups(self._quantities.reading)
+
+def all_groups(
+    standing: Standing, quantities: Quantities, record: Mapping[str, Any], drawn: Drawn | None
+) -> dict[str, xr.Dataset]:
+    """An interrupted fit has nothing ``drawn``, and gets what there is."""
+    attempt = standing.reached
+    notes = []
+    optima = {}
+    if record["starts"] is not None and standing.best is not None:
+        optima["optima"], note = optima_group(quantities, standing.tally, record["refine"])
+        notes.append(note)
+    elif record["starts"] is None and attempt.index:
+        notes.append("The given start ended badly, so this fit is from another: see the first draw of saem_trace.")
+    remarks = Remarks(interrupted=drawn is None, notes=notes)
+    drawn = drawn or Drawn()
+    estimates = estimate_groups(quantities, attempt.estimate, record, drawn.shrinkage, remarks)
+    return estimates | optima | drawn.groups | data_groups(quantities.reading)

@@ -1,41 +1,54 @@
 """The driver: PyMC model, problem, chains, estimate, result."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.progress import Progress
 from pymc_saem._util.seeds import entropy
-from pymc_saem.core.cluster import ClusterShards
-from pymc_saem.core.executors import Cluster, in_threads
-from pymc_saem.core.shards import Shard, Shards
+from pymc_saem.core.executors import in_threads
 from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
-from pymc_saem.fitting.building import Builder
-from pymc_saem.fitting.checkpoint import Checkpoint
-from pymc_saem.fitting.search import Search
+from pymc_saem.fitting.building import Drawn, all_groups
+from pymc_saem.fitting.checkpoint import Checkpoint, CheckpointFile
+from pymc_saem.fitting.gibbs import Gibbs
+from pymc_saem.fitting.search import Search, Standing
 from pymc_saem.fitting.starts import count_starts, given_starts, recorded_starts
-from pymc_saem.methods.estimate import Settings
+from pymc_saem.fitting.tally import Tally
+from pymc_saem.methods.interface import Method
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, make_result
 from pymc_saem.model.reading import Reading
-from pymc_saem.results.groups import MAX_DRAWN, default_draws
+from pymc_saem.results.effects import MAX_DRAWN, default_draws
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import earlier_estimates
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Values = Mapping[str | Variable, ArrayLike]
+
+_CHAINS = 4
+_SEARCH_SHARE = 0.9  # of the progress bar; the rest is for the draws
+
 
 def fit(
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     method: str = "fsaem",
-    random_effects: Sequence[Any] | None = None,
-    fixed: Mapping[Any, Any] | None = None,
-    initvals: Any = None,
-    starts: int | Sequence[Any] | None = None,
+    random_effects: Sequence[str | Variable] | None = None,
+    fixed: Values | None = None,
+    initvals: Values | Result | None = None,
+    starts: int | Sequence[Values | Result] | None = None,
     priors: bool = False,
     schedule: Schedule | None = None,
     refine: bool = True,
@@ -43,9 +56,9 @@ def fit(
     draws: int | None = None,
     backend: str = "auto",
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoint: FilePath | None = None,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
 ) -> Result:
     """Fit a mixed-effects model by maximum likelihood.
@@ -117,59 +130,85 @@ def fit(
     >>> round(float(idata["estimate"]["mean"]), 1)
     5.0
     """
-    settings = Settings(method, Schedule() if schedule is None else schedule, bool(refine))
-    chains, count = whole_number("chains", 4 if chains is None else chains, 1), count_starts(starts)
-    share = _sharing(cores, client)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    seed = entropy(store.seed if store and random_seed is None else random_seed)
+    saem = Saem(method, Schedule() if schedule is None else schedule, bool(refine))
+    chains = whole_number("chains", _CHAINS if chains is None else chains, 1)
+    count = count_starts(starts)
+    executor = in_threads(cores, client)
+    file = None if checkpoint is None else CheckpointFile(checkpoint)
+    seed = entropy(file.seed if file and random_seed is None else random_seed)
 
     # The model becomes a problem.
     initvals = earlier_estimates(initvals, model) if is_result(initvals) else initvals
     reading = Reading(
         model, random_effects=random_effects, fixed=fixed, initvals=initvals, priors=priors, backend=backend
     )
-    quantities, thetas = Quantities(reading), given_starts(reading, initvals, starts)
+    quantities = Quantities(reading)
+    tally = Tally(given_starts(reading, initvals, starts))
     draws = default_draws(reading.subjects.count) if draws is None else whole_number("draws", draws, 0)
-    _check(reading, settings, chains * draws)
-    record = asdict(settings) | reading.arguments | {"random_seed": seed, "starts": recorded_starts(starts, thetas)}
-    saved = store.resume(reading, record) if store else None
+    _check(reading, saem.schedule, chains * draws)
+    record = asdict(saem) | reading.arguments | {"random_seed": seed, "starts": recorded_starts(starts, tally.starts)}
+    store = None if file is None else Checkpoint(file.path, reading, record)
+    saved = None
+    if store and file and file.header:
+        tally, saved = store.resume(file)
 
-    with Progress(progressbar, quantities.describe) as progress, working_on(reading.problem):
-        search = Search(reading, settings, seed, share, progress, store)
-        builder = Builder(quantities, record | {"chains": chains, "draws": draws})
-        try:
-            # The chains give an estimate, and that gives the result.
-            attempt = search.run(thetas, count, saved, retry=starts is None and schedule is None)
-            search.show("drawing", attempt, attempt.estimate.theta)
-            builder.draw(attempt)
-        except KeyboardInterrupt:
-            if search.reached is None:
-                raise
-            attempt = search.reached  # its status says that it was interrupted
-        finally:
-            search.close()
-        result = builder.groups(search, attempt)
-        converged = bool(result["fit"]["converged"])
-        search.show("converged" if converged else "stopped", attempt, attempt.estimate.theta, last=True)
-    if not converged or reading.unused.any() or reading.one_for_each_subject:
-        warnings.warn(
-            str(result["fit"]["status"].item()), UserWarning if converged else ConvergenceWarning, stacklevel=2
-        )
-    return make_result(result)
+    # The problem gives an estimate, and that gives the result.
+    retry = starts is None and schedule is None
+    search = Search(reading, _method(saem, reading), np.random.SeedSequence(seed), executor, count, retry, saved)
+    record |= {"chains": chains, "draws": draws}
+    with executor, Progress(progressbar, quantities.describe) as progress, working_on(reading.problem):
+        standing, drawn = _watched(search, tally, store, progress, quantities, record)
+        groups = all_groups(standing, quantities, record, drawn)
+        converged = bool(groups["fit"]["converged"])
+        _show(progress, "converged" if converged else "stopped", standing, count, last=True)
+    if not converged or reading.unused.any() or reading.cautions:
+        warnings.warn(groups["fit"]["status"].item(), UserWarning if converged else ConvergenceWarning, stacklevel=2)
+    return make_result(groups)
 
 
-def _sharing(cores: int | None, client: Any) -> Callable[[list[Shard]], Shards]:
-    """Where the subjects' work is done: in threads, or on a cluster."""
-    executor = in_threads(cores, client)
-    if isinstance(executor, Cluster):
-        return partial(ClusterShards, cluster=executor)
-    return partial(Shards, cores=cores)
+def _method(saem: Saem, reading: Reading) -> Method:
+    return Gibbs.of(saem, reading) if saem.schedule.censoring == "gibbs" else saem
 
 
-def _check(reading: Reading, settings: Settings, total_draws: int) -> None:
+def _watched(
+    search: Search,
+    tally: Tally,
+    store: Checkpoint | None,
+    progress: Progress,
+    quantities: Quantities,
+    record: Mapping[str, object],
+) -> tuple[Standing, Drawn | None]:
+    """Run the search and make the draws. After Ctrl-C there are none, and the standing is the last one reached."""
+    standing = None
+    try:
+        for standing in search.standings(tally):
+            if store:
+                store.keep(standing)
+            _show(progress, standing.current.estimate.phase, standing, search.count)
+        assert standing is not None
+        _show(progress, "drawing", standing, search.count)
+        return standing, Drawn.at(standing.reached.estimate, quantities, record)
+    except KeyboardInterrupt:
+        if standing is None:
+            raise
+        return standing, None
+
+
+def _show(progress: Progress, phase: str, standing: Standing, count: int, last: bool = False) -> None:
+    attempt = standing.reached if last else standing.current
+    estimate = attempt.estimate
+    count = max(count, len(standing.tally.starts))
+    done = _SEARCH_SHARE * min((len(standing.tally.outcomes) + estimate.done) / count, 1)
+    progress.update(phase, estimate.history.iterations, done, estimate.theta, last, (attempt.index, count))
+
+
+def _check(reading: Reading, schedule: Schedule, total_draws: int) -> None:
     if reading.problem.n_subjects == 1:
         raise ModelError("One subject cannot be fitted. To estimate its random effects, use sample_conditional.")
-    if settings.schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
+    if schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
         raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
-    if (size := total_draws * reading.problem.phi.size) > MAX_DRAWN:
+    size = total_draws * reading.problem.phi.size
+    if size > MAX_DRAWN:
         raise ValueError(f"The draws would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer.")
+    if reading.fallback:
+        warnings.warn(f"This fit will be slow. {reading.fallback}", stacklevel=3)

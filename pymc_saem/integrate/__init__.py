@@ -1,1 +1,4 @@
-"""Importance sampling: the marginal likelihood, its score and information, and the refinement of the estimate."""
+"""Integrals over each subject's random effects: modes, importance sampling, the score and the information.
+
+Sizes have one name throughout: n subjects, d random effects for each, and p free population parameters.
+"""

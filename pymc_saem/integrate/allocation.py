@@ -7,9 +7,20 @@ import numpy as np
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.points import MAX_LEVEL
 
-# Operations in one stage, for up to 1,000 subjects. Past the first figure the aim for the error gives way, to twice its
-# size at most. Past the second no points are added, and the fit warns if they were needed.
-_COMFORTABLE, _MOST = 4e9, 4e10
+LARGE_STUDY = 1000  # subjects, beyond which the work allowed grows in proportion
+_COMFORTABLE = 4e9  # operations in one stage, a second or two, past which the aim for the error gives way
+_MOST_SLACK = 4  # the variance allowed grows with the work spent, to this many times its aim
+_MOST_SPENT = 10  # times the comfortable work. Then no points are added, and the fit warns if they were needed
+_UNKNOWN_COST = 3e4  # operations, for a density that has no program to count
+_WORTH_GAINING = 0.3  # if the subjects that can get more points hold less of the variance than this, nothing is done
+# A round doubles the points of the subjects that hold this share of the variance: the excess times the first figure,
+# plus the second, but at most the third. Doubling does not remove all of their variance, so more are taken.
+_OVERSHOOT = 1.6
+_LEAST_TAKEN = 0.1
+_MOST_TAKEN = 0.8
+_GAINS = {1: 16, 2: 6, 3: 3.5}  # what a doubling divides the variance by, by the number of effects
+_GAIN = 3  # with more of them
+_FORESIGHT = 5  # doublings: a forecast of the variance is worth nothing further ahead
 
 
 @dataclass(frozen=True)
@@ -21,25 +32,32 @@ class Allocation:
 
     @classmethod
     def of(cls, problem: Problem, n_subjects: int, evaluations: int) -> "Allocation":
+        """For a shard of a study of ``n_subjects``, if each point takes so many evaluations of the density."""
         share = problem.n_subjects / n_subjects
-        return cls(share, evaluations * (problem.cost or 3e4) / (share * _COMFORTABLE * max(1, n_subjects / 1000)))
+        comfortable = share * _COMFORTABLE * max(1, n_subjects / LARGE_STUDY)
+        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable)
 
     def neediest(self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """The subjects whose points to double next, by error for their cost. None if the aim is met or out of reach."""
-        spent, total = self.load * (2.0**level).sum(), variance.sum(0)
-        allowed = self.allowed * max(slack, min(spent, 4))
+        spent = self.load * (2.0**level).sum()
+        total = variance.sum(0)
+        allowed = self.allowed * max(slack, min(spent, _MOST_SLACK))
         share = variance[:, total > allowed].sum(1) * (level < MAX_LEVEL)
-        if spent > _MOST / _COMFORTABLE or share.sum() <= 0.3 * max(allowed, total.max() - share.sum()):
+        if spent > _MOST_SPENT or share.sum() <= _WORTH_GAINING * max(allowed, total.max() - share.sum()):
             return np.zeros(0, int)
         order = np.argsort(-share / 2.0**level, kind="stable")
-        wanted = min(0.8, 1.6 * (1 - allowed / total.max()) + 0.1) * share.sum()
+        excess = 1 - allowed / total.max()
+        wanted = min(_MOST_TAKEN, _OVERSHOOT * excess + _LEAST_TAKEN) * share.sum()
         return order[: np.searchsorted(np.cumsum(share[order]), wanted) + 1]
 
     def plan(self, variance: np.ndarray, level: np.ndarray, n_effects: int) -> np.ndarray:
         """The levels that should meet the aim, given the variances at these ones."""
-        gain = {1: 16, 2: 6, 3: 3.5}.get(n_effects, 3)  # what a doubling divides the variance by
-        variance, planned = variance.copy(), level.copy()
-        while len(chosen := self.neediest(variance, planned)) and (planned - level).max() < 5:
+        variance = variance.copy()
+        planned = level.copy()
+        while (planned - level).max() < _FORESIGHT:
+            chosen = self.neediest(variance, planned)
+            if not len(chosen):
+                break
             planned[chosen] += 1
-            variance[chosen] /= gain
+            variance[chosen] /= _GAINS.get(n_effects, _GAIN)
         return planned

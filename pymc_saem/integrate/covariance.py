@@ -4,9 +4,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.methods.saem.newton import NEGLIGIBLE
+from pymc_saem.integrate.metric import NEGLIGIBLE, longest_step
 
-ESTIMATED, BOUNDARY, UNIDENTIFIED = "estimated", "boundary", "unidentified"
+ESTIMATED = "estimated"
+BOUNDARY = "boundary"
+UNIDENTIFIED = "unidentified"
+
+_VANISHED = 4 * NEGLIGIBLE  # the information of a logarithm at which the search stops moving it towards its bound
+_LEAST_SLOPE = 1e-7  # a smaller score is rounding
+_LEAVING = 0.2  # the ratio of slope to curvature, near 1/2 or 1, of a likelihood that rises away from a bound
+_NO_SCORE = 1e-24  # the sum of squared scores of a parameter that no subject feels at all
+# Eigenvalues of the information, scaled to a unit diagonal:
+_SINGULAR = 1e-11  # below this a direction is flat
+_SMALL = 0.02  # below this it is flat if subjects hardly feel it, or if the eigenvalue is lost in its noise
+_HARDLY_FELT = 0.02  # the subjects' squared scores, against the eigenvalue. At a true maximum the two are about equal
+_UNFELT = 1e-13
+_NOISE_MARGIN = 3
+_LEAST_FELT = 1e-18  # keeps a division finite
+_INVOLVED = 0.01  # a parameter with more than this share of a flat direction is not identified
+_WEAK = 0.5  # the information of a logarithm below which...
+_HEADING = 0.3  # ...a Newton step of this length shows that it is heading for its bound
+_STRIDE = 1.2  # the step that it then takes: Newton's would cover the same part of the way each time
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What importance sampling has found at a point, with the log prior's part."""
+
+    score: np.ndarray
+    matrix: np.ndarray  # the observed information
+    errors: np.ndarray  # replicates of its Monte Carlo error
+    outer: np.ndarray  # the outer product of the subjects' scores
+    n_subjects: int
 
 
 @dataclass(frozen=True)
@@ -16,71 +45,68 @@ class Information:
     covariance: np.ndarray  # zero for a parameter at a bound, and along the flat directions
     flat: np.ndarray  # (parameters, directions) in which the likelihood does not change
     definite: bool  # false at a saddle
-    relative_error: float  # the largest Monte Carlo error of a standard error, as a fraction of it
-    bounded: np.ndarray
 
     @classmethod
-    def of(
-        cls,
-        matrix: np.ndarray,
-        errors: np.ndarray,
-        outer: np.ndarray,
-        score: np.ndarray,
-        bounded: np.ndarray,
-        n: int,
-        least: float = 4 * NEGLIGIBLE,
-    ) -> "Information":
-        """``errors`` are replicates of the matrix's error, and ``outer`` is the n subjects' scores' outer product.
-
-        A logarithm with less information than ``least`` is at its bound.
-        """
+    def of(cls, evidence: Evidence, bounded: np.ndarray, least: float = _VANISHED) -> "Information":
+        """A logarithm with less information than ``least`` is at its bound."""
+        matrix = evidence.matrix
         p = len(matrix)
-        status, covariance = np.full(p, ESTIMATED, dtype=object), np.zeros((p, p))
         if not np.isfinite(matrix.sum()):
-            return cls(matrix, status, covariance * np.nan, np.zeros((p, 0)), False, np.nan, bounded)
-        diagonal = matrix.diagonal()
-        # Near its bound the likelihood is flat in a logarithm: slope and curvature vanish together. If the slope still
-        # points away from the bound, the curvature is negative and the search must go on.
-        leaving = (diagonal < 0) & (np.abs(score) > 1e-7) & (np.abs(score) > 0.2 * np.abs(diagonal))
-        vanished = bounded & (np.abs(diagonal) < least) & ~leaving
-        silent = (diagonal == 0) | (vanished & (outer.diagonal() < 1e-24))
-        status[vanished], status[silent] = BOUNDARY, UNIDENTIFIED
-        inside = np.flatnonzero(~vanished & ~silent)
-        unit = 1 / np.sqrt(np.abs(diagonal[inside]))
-        block = np.ix_(inside, inside)
-        values, vectors = np.linalg.eigh(matrix[block] * unit * unit[:, None])
+            return cls(matrix, np.full(p, ESTIMATED, object), np.full((p, p), np.nan), np.zeros((p, 0)), False)
+        status = _each_alone(evidence, bounded, least)
+        silent = np.eye(p)[:, status == UNIDENTIFIED]
+
+        inside = np.flatnonzero(status == ESTIMATED)
+        unit = 1 / np.sqrt(np.abs(matrix.diagonal()[inside]))
+        values, vectors = np.linalg.eigh(matrix[np.ix_(inside, inside)] * unit * unit[:, None])
         directions = np.zeros((p, len(inside)))
         directions[inside] = unit[:, None] * vectors
-        noise = np.sqrt(np.square(np.einsum("ik,rij,jk->rk", directions, errors, directions)).mean(0))
-        # Along a ridge no subject's likelihood changes, even where a slight slope gives the ridge some curvature.
-        felt = np.einsum("ik,ij,jk->k", directions, outer, directions)
-        if n > 2 * p:  # with enough subjects, allow for the error of the directions: take the least felt nearby
-            spectrum, axes = np.linalg.eigh(directions.T @ outer @ directions)
-            felt = 1 / (np.square(axes) / np.maximum(spectrum, 1e-18)).sum(1)
-        size = np.abs(values)
-        is_flat = (size < 1e-11) | ((size < 0.02) & ((felt < 0.02 * size) | (felt < 1e-13) | (size < 3 * noise)))
-        status[inside[np.square(vectors[:, is_flat]).sum(1) > 0.01]] = UNIDENTIFIED
-        root = directions[:, ~is_flat] / np.sqrt(size[~is_flat])
-        covariance = root @ root.T
-        known = status == ESTIMATED
-        change = np.einsum("ki,rij,kj->rk", covariance[known], errors, covariance[known]) / covariance.diagonal()[known]
-        relative_error = float(np.sqrt(np.square(change).mean(0)).max(initial=0)) / 2
-        flat = np.hstack([directions[:, is_flat], np.eye(p)[:, silent]])
-        return cls(matrix, status, covariance, flat, bool(np.all(values[~is_flat] > 0)), relative_error, bounded)
+        flat = _are_flat(evidence, directions, np.abs(values))
+        status[inside[np.square(vectors[:, flat]).sum(1) > _INVOLVED]] = UNIDENTIFIED
 
-    def step(self, score: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Newton's step. One towards a bound would cover a fixed part of the way each time, so it is lengthened."""
+        root = directions[:, ~flat] / np.sqrt(np.abs(values[~flat]))
+        definite = bool(np.all(values[~flat] > 0))
+        return cls(matrix, status, root @ root.T, np.hstack([directions[:, flat], silent]), definite)
+
+    def step(self, score: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+        """Newton's step, lengthened for a parameter that is on its way to a bound."""
         step = self.covariance @ score
-        towards = np.sign(step)
-        weak = self.bounded & (np.abs(self.matrix.diagonal()) < 0.5) & (np.abs(step) > 0.3)
-        if np.any(np.abs(step) > high):
-            # A parameter with next to no information must not hold the others back.
-            step = np.where(weak, 0, step)
-            step /= max(1, np.max(np.abs(step) / high))
-        return np.where(weak, 1.2 * towards, step)
+        heading = bounded & (np.abs(self.matrix.diagonal()) < _WEAK) & (np.abs(step) > _HEADING)
+        # A parameter with next to no information must not hold the others back.
+        excess = np.max(np.abs(np.where(heading, 0, step)) / longest_step(bounded), initial=1)
+        return np.where(heading, _STRIDE * np.sign(step), step / excess)
 
-    def errors(self, noise: np.ndarray) -> float:
-        """The largest Monte Carlo error of an estimate, in standard errors, from the score's own."""
-        rows = self.covariance[self.status == ESTIMATED]
-        variances = np.einsum("ki,ij,kj->k", rows, noise, rows) / self.covariance.diagonal()[self.status == ESTIMATED]
+    def estimate_error(self, noise: np.ndarray) -> float:
+        """The largest Monte Carlo error of an estimate, in standard errors, from the covariance of the score's."""
+        known = self.status == ESTIMATED
+        rows = self.covariance[known]
+        variances = np.einsum("ki,ij,kj->k", rows, noise, rows) / self.covariance.diagonal()[known]
         return float(np.sqrt(variances.max(initial=0)))
+
+
+def _each_alone(evidence: Evidence, bounded: np.ndarray, least: float) -> np.ndarray:
+    """The status that each parameter's own information gives it.
+
+    Near its bound the likelihood is flat in a logarithm: slope and curvature vanish together. If the slope still
+    points away from the bound, the curvature is negative and the search must go on.
+    """
+    diagonal = evidence.matrix.diagonal()
+    leaving = (diagonal < 0) & (np.abs(evidence.score) > np.maximum(_LEAST_SLOPE, _LEAVING * np.abs(diagonal)))
+    vanished = bounded & (np.abs(diagonal) < least) & ~leaving
+    status = np.full(len(diagonal), ESTIMATED, object)
+    status[vanished] = BOUNDARY
+    status[(diagonal == 0) | (vanished & (evidence.outer.diagonal() < _NO_SCORE))] = UNIDENTIFIED
+    return status
+
+
+def _are_flat(evidence: Evidence, directions: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Along a ridge no subject's likelihood changes, even where a slight slope gives the ridge some curvature."""
+    noise = np.sqrt(np.square(np.einsum("ik,rij,jk->rk", directions, evidence.errors, directions)).mean(0))
+    outer = directions.T @ evidence.outer @ directions
+    felt = outer.diagonal()
+    if evidence.n_subjects > 2 * len(directions):
+        # With enough subjects, allow for the error of the directions: take the least felt nearby.
+        spectrum, axes = np.linalg.eigh(outer)
+        felt = 1 / (np.square(axes) / np.maximum(spectrum, _LEAST_FELT)).sum(1)
+    unfelt = felt < np.maximum(_HARDLY_FELT * size, _UNFELT)
+    return (size < _SINGULAR) | ((size < _SMALL) & (unfelt | (size < _NOISE_MARGIN * noise)))

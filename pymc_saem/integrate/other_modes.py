@@ -1,57 +1,114 @@
 """Looks for further modes of each subject's conditional distribution, which a proposal at one mode would miss."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.core.shards import Shard
-from pymc_saem.integrate.modes import conditional_gaussian, prior_gaussian
+from pymc_saem.core.gaussian import Gaussian, updated
+from pymc_saem.core.problem import Problem
+from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.modes import HIGHER, conditional_gaussian
+
+_TRIAL_SUBJECTS = 24  # most models have no further modes, so a few subjects are tried first
+_TRIAL_STARTS = 4
+_STARTS = 12  # for every subject, once the trial has found something
+_SPREAD = 1.5  # of the starts, in prior standard deviations: other modes lie in the prior's tails
+_STEPS = 12  # of Newton's method: a search that needs more is seldom near a mode that matters
+_BETWEEN = np.array([0.2, 0.4, 0.6, 0.8])  # where the line from one mode to another is searched for a valley
+_VALLEY = 0.5  # how far the log density must dip there
+_APART = 3  # standard deviations: the heavy tails of the proposal cover a mode that is nearer
+_MATTERS = 1e-4  # the least mass of a mode, against the largest
 
 
-def search(shard: Shard) -> tuple[np.ndarray, Gaussian]:
-    """Move each subject to its highest mode. Returns the subjects with several that matter, and laws that span them.
+@dataclass(frozen=True)
+class Candidates:
+    """Where searches from several starts ended. Each array is (subjects, starts, ...)."""
 
-    Most models have none, so a few subjects are tried first.
-    """
-    n = shard.problem.n_subjects
-    shard.prior = prior_gaussian(shard.problem, shard.theta, shard.prior)
-    few = np.unique(np.arange(24) * n // 24)
-    which, wide, changed = _from_starts(shard, few, 4)
-    if len(which) or changed:
-        which, wide, _ = _from_starts(shard, np.arange(n), 12)
-    return which, wide
+    flat: Gaussian  # subject by subject, and start by start within each
+    peak: np.ndarray
+    log_mass: np.ndarray  # of the mode, if it is another than the known one; -inf if not
+
+    def chosen(self, start: np.ndarray) -> Gaussian:
+        """The Gaussian that one start of each subject led to."""
+        n, count = self.peak.shape
+        return self.flat[np.arange(n) * count + start]
 
 
-def _from_starts(shard: Shard, which: np.ndarray, count: int) -> tuple[np.ndarray, Gaussian, bool]:
-    n, d, each = len(which), shard.problem.n_effects, np.repeat(which, count)
-    prior, main = shard.prior[each], shard.law[which]
-    u = 1.5 * shard.rng.standard_normal((n, count // 2, d, 1))
-    starts = Gaussian(
-        prior.place(np.concatenate([u, -u], axis=1).reshape(-1, d, 1))[:, :, 0], prior.root, prior.inverse
+@dataclass(frozen=True)
+class Spanning:
+    """The subjects that have several modes, and for each a Gaussian that covers them all."""
+
+    subjects: np.ndarray
+    gaussian: Gaussian
+
+
+def candidates(
+    problem: Problem, theta: np.ndarray, known: tuple[Gaussian, np.ndarray], starts: Gaussian, linearised: bool
+) -> Candidates:
+    """Search from ``starts``, which has as many for each subject, for modes beside the ``known`` ones and peaks."""
+    modes, known_peak = known
+    n, d = modes.mean.shape
+    count = len(starts.mean) // n
+    repeated = problem.take(np.repeat(np.arange(n), count))
+    found, peak = conditional_gaussian(repeated, theta, starts, linearised, steps=_STEPS)
+    peak = np.nan_to_num(peak, nan=-np.inf, neginf=-np.inf).reshape(n, count)
+    means = found.mean.reshape(n, count, d)
+
+    # A point is on another mode only if a valley lies between it and the known one.
+    between = modes.mean[:, None, :, None] + (means - modes.mean[:, None])[..., None] * _BETWEEN
+    valley = repeated.value(theta, between.reshape(n * count, d, -1)).min(1).reshape(n, count)
+    divided = valley < np.minimum(peak, known_peak[:, None]) - _VALLEY
+    distant = np.square(modes.whiten(means.mT)).sum(1) > _APART**2
+    return Candidates(found, peak, np.where(divided & distant, peak + found.log_volume.reshape(n, count), -np.inf))
+
+
+def search(state: Conditionals) -> tuple[Conditionals, Spanning]:
+    """Move each subject to its highest mode, and span the modes of those that have several."""
+    n = state.problem.n_subjects
+    state = state.with_prior()
+    few = np.unique(np.arange(_TRIAL_SUBJECTS) * n // _TRIAL_SUBJECTS)
+    tried, spanning = _from_prior(state, few, _TRIAL_STARTS)
+    if len(spanning.subjects) or np.any(tried.peak > state.peak):
+        return _from_prior(tried, np.arange(n), _STARTS)
+    return tried, spanning
+
+
+def _from_prior(state: Conditionals, which: np.ndarray, count: int) -> tuple[Conditionals, Spanning]:
+    """Search from ``count`` draws of a widened prior, in opposite pairs."""
+    d = state.problem.n_effects
+    modes = state.modes[which]
+    peak = state.peak[which]
+    prior = state.prior[np.repeat(which, count)]
+    u = _SPREAD * state.rng.standard_normal((len(which), count // 2, d, 1))
+    starts = replace(prior, mean=prior.place(np.concatenate([u, -u], axis=1).reshape(-1, d, 1))[:, :, 0])
+    found = candidates(state.problem.take(which), state.theta, (modes, peak), starts, state.linearised)
+
+    highest = found.peak.max(1)
+    better = highest > peak + HIGHER
+    best = found.chosen(found.peak.argmax(1))[better]
+    moved = replace(
+        state, modes=state.modes.updated(which[better], best), peak=updated(state.peak, which[better], highest[better])
     )
-    found, peak = conditional_gaussian(shard.problem.take(each), shard.theta, starts, shard.linearised, steps=12)
-    means = np.concatenate([main.mean[:, None], found.mean.reshape(n, count, d)], axis=1)
-    roots = np.concatenate([main.root[:, None], found.root.reshape(n, count, d, d)], axis=1)
-    peaks = np.hstack([shard.peak[which, None], np.nan_to_num(peak, nan=-np.inf, neginf=-np.inf).reshape(n, count)])
+    several, gaussian = _span(modes, peak, found)
+    return moved, Spanning(which[several], gaussian)
 
-    # A point is on another mode only if a valley lies between it and the present one.
-    between = means[:, :1, :, None] + (means[:, 1:] - means[:, :1])[..., None] * np.array([0.2, 0.4, 0.6, 0.8])
-    valley = shard.problem.value(shard.theta, between.reshape(-1, d, 4), each).min(1).reshape(n, count)
-    distance = np.square(main.whiten(means[:, 1:].transpose(0, 2, 1))).sum(1)
-    apart = (valley < np.minimum(peaks[:, 1:], peaks[:, :1]) - 0.5) & (distance > 9)
-    log_mass = peaks + np.log(roots.diagonal(axis1=2, axis2=3)).sum(2)
-    log_mass[:, 1:][~apart] = -np.inf
-    mass = np.exp(log_mass - log_mass.max(1, keepdims=True))
 
-    better = np.flatnonzero(peaks[:, 1:].max(1) > peaks[:, 0] + 0.1)
-    best = better * count + peaks[better, 1:].argmax(1)
-    shard.law, shard.peak = shard.law.updated(which[better], found[best]), shard.peak.copy()
-    shard.peak[which[better]] = peak[best]
+def _span(modes: Gaussian, peak: np.ndarray, found: Candidates) -> tuple[np.ndarray, Gaussian]:
+    """A mask of the subjects with another mode that matters, and the moments of a mixture of their modes.
 
-    several = (mass[:, 0] > 1e-4) & (mass[:, 1:].max(1) > 1e-4)
-    # Each mode that matters must lie well inside the proposal, however small its share.
-    weight = (mass[several] > 1e-4) / 1.0
-    weight[:, 1:] /= weight[:, 1:].sum(1, keepdims=True)
-    centre = (weight[:, :, None] * means[several]).sum(1) / 2
-    spread = np.concatenate([roots[several], (means[several] - centre[:, None])[..., None]], axis=3)
-    covariance = (np.nan_to_num(spread @ spread.transpose(0, 1, 3, 2)) * weight[:, :, None, None]).sum(1) / 2
-    return which[several], Gaussian.from_covariance(centre, covariance), len(better) > 0
+    The known mode has half the weight, and the others share the rest equally. So each lies well inside the Gaussian,
+    however small its mass.
+    """
+    n, d = modes.mean.shape
+    log_mass = np.hstack([(peak + modes.log_volume)[:, None], found.log_mass])
+    matters = np.exp(log_mass - log_mass.max(1, keepdims=True)) > _MATTERS
+    several = matters[:, 0] & matters[:, 1:].any(1)
+    means = np.concatenate([modes.mean[:, None], found.flat.mean.reshape(n, -1, d)], axis=1)[several]
+    roots = np.concatenate([modes.root[:, None], found.flat.root.reshape(n, -1, d, d)], axis=1)[several]
+
+    weight = matters[several] / 2
+    weight[:, 1:] /= 2 * weight[:, 1:].sum(1, keepdims=True)
+    centre = (weight[:, :, None] * means).sum(1)
+    spread = np.concatenate([roots, (means - centre[:, None])[..., None]], axis=3)
+    covariance = (np.nan_to_num(spread @ spread.mT) * weight[:, :, None, None]).sum(1)
+    return several, Gaussian.from_covariance(centre, covariance)

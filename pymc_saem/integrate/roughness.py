@@ -5,67 +5,86 @@ the score wrong. A kink (an absolute value, absorption after a lag) hides curvat
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.core.shards import Shard
+from pymc_saem.core.problem import Problem
 
-_SUBJECTS, _POINTS = 32, 16
+_SUBJECTS = 32  # that are looked at: roughness belongs to the model, so a sample shows it
+_POINTS = 16  # on each line
 _GRID = np.linspace(0, 1, _POINTS)
+_REACH = 2.5  # standard deviations either way
+_ZOOMS = 3  # after which an interval is 1/700 of a standard deviation long
+_DEPTH = 5  # below a line's highest log density, roughness has too little weight to matter
+_HOLE = 1e9  # the gap beside a point with no density
+_TURN_WEIGHT = 1 / 8  # a change of slope by t within a width w moves the density by about t·w/8
+_KINK = 0.05  # the least change of slope that counts, beyond...
+_TYPICAL_TURNS = 5  # ...this many times the line's median change
+_JUMP = 0.02  # the least change of the log density that counts, beyond what a kink explains
 
 Line = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # positions, (lines, points) -> values and slopes
 
 
-def _sample(shard: Shard) -> np.ndarray:
-    n = shard.problem.n_subjects
-    return np.arange(_SUBJECTS) * n // _SUBJECTS
+class Roughness(NamedTuple):
+    kinks: bool = False
+    jumps: bool = False
 
 
-def along_effects(shard: Shard, law: Gaussian) -> tuple[bool, bool]:
-    """Whether there is a kink, and a jump, along some line through a subject's ``law``."""
-    if shard.problem.smooth:
-        return False, False
-    which, d = _sample(shard), shard.problem.n_effects
-    law, u = law[which], shard.rng.standard_normal((_SUBJECTS, d, 1))
-    direction = law.root @ (u / np.linalg.norm(u, axis=1, keepdims=True))
+def _sample(problem: Problem) -> np.ndarray:
+    return np.arange(_SUBJECTS) * problem.n_subjects // _SUBJECTS
+
+
+def along_effects(rng: np.random.Generator, problem: Problem, theta: np.ndarray, about: Gaussian) -> Roughness:
+    """Along a random line through each of some subjects' Gaussians."""
+    if problem.smooth:
+        return Roughness()
+    which = _sample(problem)
+    d = problem.n_effects
+    about = about[which]
+    u = rng.standard_normal((_SUBJECTS, d, 1))
+    direction = about.root @ (u / np.linalg.norm(u, axis=1, keepdims=True))
 
     def line(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        out = shard.problem.evaluate("gradient", shard.theta, law.mean[:, :, None] + direction * t[:, None], which)
+        out = problem.evaluate("gradient", theta, about.mean[:, :, None] + direction * t[:, None], which)
         return out[:, 0], (out[:, 1 : 1 + d] * direction).sum(1)
 
     return _zoom(line, _SUBJECTS)
 
 
-def along_parameters(shard: Shard, directions: np.ndarray) -> tuple[bool, bool]:
-    """The same for the sum over subjects at their conditional means, along each column of ``directions``."""
-    if shard.problem.smooth:
-        return False, False
-    which, d, lines = np.unique(_sample(shard)), shard.problem.n_effects, directions.shape[1]
-    phi = np.repeat(shard.proposal.mean[which, :, None], lines * _POINTS, axis=2)
+def along_parameters(problem: Problem, theta: np.ndarray, phi: np.ndarray, directions: np.ndarray) -> Roughness:
+    """Along each column of ``directions``, for the sum over some subjects, each held at its φ."""
+    if problem.smooth or not directions.size:
+        return Roughness()
+    which = np.unique(_sample(problem))
+    lines = directions.shape[1]
+    phi = np.repeat(phi[which, :, None], lines * _POINTS, axis=2)
 
     def line(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        thetas = shard.theta[:, None] + (directions[:, :, None] * t).reshape(len(directions), -1)
-        out = shard.problem.evaluate("gradient", thetas, phi, which).sum(0).reshape(-1, lines, _POINTS)
-        return out[0], (out[1 + d :] * directions[:, :, None]).sum(0)
+        thetas = theta[:, None] + (directions[:, :, None] * t).reshape(len(directions), -1)
+        out = problem.evaluate("gradient", thetas, phi, which).sum(0).reshape(-1, lines, _POINTS)
+        return out[0], (out[1 + problem.n_effects :] * directions[:, :, None]).sum(0)
 
     return _zoom(line, lines)
 
 
-def _zoom(line: Line, lines: int) -> tuple[bool, bool]:
+def _zoom(line: Line, lines: int) -> Roughness:
     """Narrow in on each line's roughest interval. What is smooth soon looks straight; a kink or a jump does not."""
-    start, width = np.full(lines, -2.5), 5.0
-    for level in range(3):
+    start = np.full(lines, -_REACH)
+    width = 2 * _REACH
+    for zoom in range(_ZOOMS):
         value, slope = line(start[:, None] + width * _GRID)
         width /= _POINTS - 1
-        if level == 0:
-            floor = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf).max(1, keepdims=True) - 5
+        if zoom == 0:
+            floor = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf).max(1, keepdims=True) - _DEPTH
         matters = np.fmax(value[:, 1:], value[:, :-1]) > floor
         gap = np.abs(np.diff(value) - width * (slope[:, 1:] + slope[:, :-1]) / 2)
-        gap = np.where(matters, np.nan_to_num(gap, nan=1e9, posinf=1e9), 0)
+        gap = np.where(matters, np.nan_to_num(gap, nan=_HOLE, posinf=_HOLE), 0)
         turn = np.where(matters, np.nan_to_num(np.abs(np.diff(slope)), posinf=0), 0)
-        start = start + width * (
-            gap + width * np.abs(turn - np.median(turn, axis=1, keepdims=True)) / 8 * matters
-        ).argmax(1)
-    sharp = turn.max(1) > 0.05 + 5 * np.median(turn, axis=1)
-    return bool(sharp.any()), bool((gap.max(1) > 0.02 + width * turn.max(1)).any())
+        typical = np.median(turn, axis=1)
+        unusual = gap + _TURN_WEIGHT * width * np.abs(turn - typical[:, None]) * matters
+        start = start + width * unusual.argmax(1)
+    kinks = turn.max(1) > _KINK + _TYPICAL_TURNS * typical
+    jumps = gap.max(1) > _JUMP + width * turn.max(1)
+    return Roughness(bool(kinks.any()), bool(jumps.any()))

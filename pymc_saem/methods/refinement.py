@@ -1,164 +1,178 @@
-"""Newton steps on the importance-sampling likelihood, which remove the Monte Carlo error that SAEM leaves."""
+"""Newton steps on the importance-sampling likelihood, which remove the Monte Carlo error that SAEM leaves.
 
-from collections.abc import Callable
+Lengths and distances are in standard errors, unless they are said to be of a logarithm.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
-from pymc_saem.integrate import louis, sampling
-from pymc_saem.integrate.covariance import ESTIMATED, Information
-from pymc_saem.integrate.proposal import first_level
-from pymc_saem.integrate.roughness import along_parameters
-from pymc_saem.methods.saem.newton import Metric
-from pymc_saem.methods.saem.run import Run
+from pymc_saem.integrate.allocation import LARGE_STUDY
+from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.covariance import ESTIMATED, Evidence, Information
+from pymc_saem.integrate.importance import Plan
+from pymc_saem.integrate.metric import Metric, longest_step
+from pymc_saem.methods.aims import Aims
+from pymc_saem.methods.interface import Marginal
+from pymc_saem.methods.survey import Survey
 
-_ROUNDS = 30
+_ROUNDS = 30  # at most; one is usual
+_COARSE_ROUNDS = 3  # at most, in which a step longer than one standard error is taken from the coarse pass alone
+_BACKTRACK = 4  # a step that went downhill is divided by this
+_LONGEST = 3  # a step is no longer than this and √n, which is about one subject's standard error
+
+# The last step is taken on trust. What it misses by goes as its square over √n, so a large study trusts a longer one.
+_TRUSTED = 0.35
+_MOST_TRUST = 2.5  # times that
+_TRUSTED_LOG = 0.2  # the most that it may change a logarithm
+# The information is taken where the step is expected to end, which usually spares a second round.
+_GUESS_SLACK = 0.05  # a guess may be this much longer than a trusted step...
+_GUESSED_LOG = 0.15  # ...and change a logarithm by this much, over which the points can be carried
+_GUESS_MISS = 0.07  # the step must end this near to the guess
+
 _AT_BOUND = 0.01  # an sd whose logarithm has this information is 0.07 standard errors from zero
+_FAR_ABOVE_AIM = 5  # the weights are poor if an error is so many times its aim, and above its limit here:
+_POOR_LIKELIHOOD = 0.15
+_POOR_ESTIMATE = 0.1
+_NEAR_EACH = 0.6  # an estimate that was not refined is near enough within this for each parameter...
+_NEAR = 0.5  # ...and this
 
 
 @dataclass(frozen=True)
-class Aims:
-    """The Monte Carlo errors to reach.
+class Approach:
+    """What a method that has come near the optimum hands over."""
 
-    In a small study a few subjects make the error, so its tails are heavy and its estimate rough: aim low, which is
-    cheap there. In a very large one the log-likelihood's aim grows, to keep the work in proportion to the data.
-    """
-
-    likelihood: float
-    estimate: float  # in standard errors
-    std_error: float  # as a fraction of it
-    level: int  # of the first, coarse pass
-    information_level: int
-
-    @classmethod
-    def of(cls, problem: Problem, precision: float) -> "Aims":
-        n = problem.n_subjects
-        ease = precision * float(np.clip(max(n / 50, n * problem.cost / 3e4), 1, 20)) ** (1 / 3)
-        likelihood = min(0.014 * ease, 0.028 * precision) * np.sqrt(max(1, n / 1000))
-        affordable = int(np.log2(3e5 / (n * (problem.cost or 1e4) * precision**2)))
-        least = first_level(problem.n_effects)
-        level = int(np.clip(affordable, least - (ease > 2.5 and least > 5), least + 2))
-        # The information's errors average out over subjects, so a large study needs few points for each.
-        information_level = max(least + 1 - int(np.log2(ease) * 2.5), 3)
-        return cls(likelihood, 0.007 * ease, 0.0035 * ease**1.3, level, information_level)
-
-
-@dataclass(frozen=True)
-class Marginal:
     theta: np.ndarray
-    log_likelihoods: np.ndarray  # each subject's
-    mcse: float  # of their sum
-    scores: np.ndarray  # (subjects, parameters)
-    effective_shares: np.ndarray  # each subject's effective sample size, as a fraction of its points
+    scale: np.ndarray
+    curvature: np.ndarray  # a first guess of the information
+    shards: Shards[Conditionals]
+    restart: bool  # whether to search for the modes from the prior's centre too
+    correct_transport: bool  # if not, only the subjects that prove hard get a better one than the stencil's
+
+
+@dataclass(frozen=True)
+class Round:
+    """A survey, and the step that it suggests."""
+
+    survey: Survey
+    evidence: Evidence
     information: Information
-    distance: float  # to the optimum, at most, in standard errors; zero once refined
-    estimate_error: float  # the largest Monte Carlo error of an estimate, in standard errors
-    poor_weights: bool  # true if the Monte Carlo error is far above its aim
-    settled: bool  # false if the refinement gave up
-    jumps: bool  # true if the density jumps with θ
+    metric: Metric
+    step: np.ndarray
+    distance: float  # to the optimum
+    error: float  # the largest Monte Carlo error of an estimate
+    settled: bool  # whether the step can be taken on trust
+    jumps: bool  # whether the density jumps with θ
+
+    @property
+    def moving(self) -> np.ndarray:
+        return self.information.status == ESTIMATED
 
 
-def refine(
-    shards: Shards, problem: Problem, run: Run, move: bool, precision: float, observe: Callable[[np.ndarray], None]
-) -> Marginal:
-    """Find the optimum near SAEM's estimate. Without ``move``, describe that estimate itself."""
-    theta, scale = run.phases.estimate, run.scale
-    bounded, n, p = problem.bounded, problem.n_subjects, len(theta)
-    aims, high = Aims.of(problem, precision), np.where(bounded, 1.0, np.inf)
-    metric, moving = Metric.of(run.curvature, bounded, scale), np.ones(p, bool)
-    # The last step, in standard errors, that is taken on trust. What it misses by goes as its square over √n.
-    trusted = 0.35 * float(np.clip((n / 1000) ** 0.25, 1, 2.5))
-    last: tuple[np.ndarray, float] | None = None
-    for round_ in range(1, _ROUNDS + 1):
-        [kinks] = shards.total(sampling.adapt, theta, scale, _plan(problem, run, aims, round_ == 1))
-        sums, noise, outer = shards.total(sampling.totals)
-        height, margin = sums[0] + problem.log_prior(theta[:, None])[0], 4 * np.sqrt(noise[0, 0]) + 0.03
-        if last is not None and round_ < _ROUNDS and not height + margin > last[1]:
-            theta = last[0] + (theta - last[0]) / 4
-            continue
-        last = theta, height - margin
-        prior_slope, prior_curvature = problem.prior_terms(theta, scale)
-        precise = not move or round_ > 3 or metric.length(metric.step(sums[1:] + prior_slope, -high, high)) < 1
-        if precise and p:
-            shards.map(sampling.sharpen_score, metric.root @ metric.root.T / metric.sd * moving / aims.estimate, n)
-            sums, noise, outer = shards.total(sampling.totals)
-        score = sums[1:] + prior_slope
-        # The information is taken where the step is expected to end, which usually spares a second round.
-        guess = metric.step(score, -high, high) * moving * move
-        guess *= metric.length(guess) < trusted + 0.05 and np.all(np.abs(guess[bounded]) < 0.15)
-        more_kinks, jumps = shards.total(along_parameters, _steps(problem, metric, 0.5)) if p else (False, False)
-        wanted = aims if precise else replace(aims, std_error=np.inf)
-        matrix, errors = _information(shards, problem, theta + guess, metric, wanted, kinks or more_kinks)
-        found = Information.of(matrix + prior_curvature, errors, outer + prior_curvature, score, bounded, n)
-        metric, moving = Metric.of(found.matrix, bounded, scale), found.status == ESTIMATED
-        step, error = found.step(score, high), found.errors(noise[1:, 1:])
-        distance = float(np.sqrt(np.abs(score @ found.covariance @ score)))
-        blur = error * np.sqrt(p)
-        close = distance < trusted + 2 * blur and metric.length((step - guess) * moving) < 0.07 * precision + blur
-        settled = not move or (precise and close and bool(np.all(np.abs(step[bounded]) < 0.2)) and found.definite)
-        if move and settled:
-            distance = 0.0
-            break
-        if not move or round_ == _ROUNDS or not np.isfinite(distance + height):
-            step = np.zeros(p)
-            break
-        theta = theta + step * min(1, (3 + np.sqrt(n)) / max(distance, 1e-12))
-        observe(theta)
-    if np.any(bounded & moving & (np.abs(found.matrix.diagonal()) < _AT_BOUND)):
-        found = Information.of(found.matrix, errors, outer + prior_curvature, score, bounded, n, _AT_BOUND)
-    shards.map(sampling.sharpen_likelihood, aims.likelihood, n)
-    heights, variances, scores, shares = shards.joined(sampling.by_subject)
-    bend = step @ matrix @ step / 2 if step.any() else 0.0
-    mcse = float(np.sqrt(variances.sum()))
-    return Marginal(
-        theta=theta + step,
-        log_likelihoods=heights + scores @ step - bend / n,
-        mcse=mcse,
-        scores=scores,
-        effective_shares=shares,
-        information=found,
-        distance=distance,
-        estimate_error=error,
-        poor_weights=not (mcse < max(0.15, 5 * aims.likelihood) and error < max(0.1, 5 * aims.estimate)),
-        settled=settled,
-        jumps=bool(jumps),
-    )
+@dataclass(frozen=True)
+class Refinement:
+    problem: Problem
+    aims: Aims
+    move: bool  # if not, the estimate is only described
 
+    def rounds(self, approach: Approach) -> Iterator[Round]:
+        """Each lies higher than the one before, and the last is as near to the optimum as can be."""
+        problem = self.problem
+        plan = Plan(self.aims.level, approach.restart, approach.correct_transport)
+        theta = approach.theta
+        shards = approach.shards
+        last = None
+        for number in range(1, _ROUNDS + 1):
+            survey = Survey.at(problem, shards, theta, approach.scale, plan)
+            shards = survey.shards
+            plan = replace(plan, restart=False)
+            if last is not None and number < _ROUNDS and survey.is_below(last.survey):
+                theta = last.survey.theta + (theta - last.survey.theta) / _BACKTRACK
+                continue
+            last = self._round(survey, approach, last, hurry=self.move and number <= _COARSE_ROUNDS)
+            yield last
+            if last.settled or not self.move or not np.isfinite(last.distance + survey.height):
+                return
+            longest = _LONGEST + np.sqrt(problem.n_subjects)
+            theta = theta + last.step * (longest / max(last.distance, longest))
+            shards = last.survey.shards
 
-def _plan(problem: Problem, run: Run, aims: Aims, first: bool) -> sampling.Plan:
-    phases = run.phases
-    # After a pilot, the search for the modes began at the prior's centre with θ already near its estimate.
-    restart = first and not phases.piloted
-    # In a large study whose scores had little noise, only the subjects that prove hard need a better transport.
-    served = problem.n_subjects >= 200 and phases.iterations > 0 and run.learnt is None and phases.noise < 0.02
-    return sampling.Plan(restart=restart, explore=first, correct_transport=not served, level=aims.level)
+    def _round(self, survey: Survey, approach: Approach, last: Round | None, hurry: bool) -> Round:
+        bounded = self.problem.bounded
+        high = longest_step(bounded)
+        metric = last.metric if last else Metric.of(approach.curvature, bounded, approach.scale)
+        moving = last.moving if last else np.ones(len(bounded), bool)
 
+        coarse = hurry and not metric.length(metric.step(survey.score, -high, high)) < 1
+        if not coarse and len(bounded):
+            survey = survey.sharpened(metric.responses * moving / self.aims.estimate)
+        guess = self._guess(metric, metric.step(survey.score, -high, high) * moving)
+        rough = survey.roughness(metric)
+        aims = replace(self.aims, std_error=np.inf) if coarse else self.aims
+        evidence = survey.evidence(survey.theta + guess, metric, aims, survey.kinks or rough.kinks)
 
-def _steps(problem: Problem, metric: Metric, length: float) -> np.ndarray:
-    """Independent directions, ``length`` standard errors long unless that would take a parameter far."""
-    reach = np.abs(metric.root) / np.where(problem.bounded, 0.4, 30 * metric.unit)[:, None]
-    return length * metric.root / np.maximum(reach.max(0), 1)
+        information = Information.of(evidence, bounded)
+        metric = Metric.of(information.matrix, bounded, approach.scale)
+        step = information.step(survey.score, bounded)
+        error = information.estimate_error(survey.score_noise)
+        distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
+        miss = metric.length((step - guess) * (information.status == ESTIMATED))
+        settled = self.move and not coarse and information.definite and self._is_last(step, distance, miss, error)
+        return Round(survey, evidence, information, metric, step, distance, error, settled, rough.jumps)
 
+    @property
+    def _trusted(self) -> float:
+        return _TRUSTED * float(np.clip((self.problem.n_subjects / LARGE_STUDY) ** 0.25, 1, _MOST_TRUST))
 
-def _information(
-    shards: Shards, problem: Problem, theta: np.ndarray, metric: Metric, aims: Aims, kinks: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The observed information, and replicates of its Monte Carlo error."""
-    if not len(theta):
-        return np.zeros((0, 0)), np.zeros((1, 0, 0))
-    # Along independent directions, the error of differencing does not grow with the parameters' correlation.
-    # Only a long step crosses a kink often enough to measure it, and that step must be central.
-    lengths = (0.25, -0.25) if kinks else (0.003,)
-    # A variance's error is c'Ec, where c is its column of the covariance and E the error of the information.
-    columns = metric.root @ metric.root.T / metric.sd
-    found = []
-    for steps in (_steps(problem, metric, length) for length in lengths):
-        units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(theta)) / 2
-        units *= ~(problem.bounded & (metric.sd > 10)) / (aims.std_error * len(lengths))
-        fall, errors = shards.total(louis.information, theta, steps, units, aims.information_level, problem.n_subjects)
-        found.append(np.linalg.solve(steps.T, np.concatenate([fall[None], errors])))
-    matrices = np.mean(found, axis=0)
-    matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
-    return matrices[0], matrices[1:]
+    def _guess(self, metric: Metric, step: np.ndarray) -> np.ndarray:
+        """The step, if it may prove to be the last; and otherwise none."""
+        short = metric.length(step) < self._trusted + _GUESS_SLACK
+        return step * (self.move and short and np.all(np.abs(step[self.problem.bounded]) < _GUESSED_LOG))
+
+    def _is_last(self, step: np.ndarray, distance: float, miss: float, error: float) -> bool:
+        blur = error * np.sqrt(len(step))
+        short = distance < self._trusted + 2 * blur and np.all(np.abs(step[self.problem.bounded]) < _TRUSTED_LOG)
+        return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
+
+    def conclusion(self, last: Round) -> tuple[np.ndarray, Marginal]:
+        """The estimate, after the last round's step if that is trusted, and the likelihood there."""
+        survey = last.survey
+        information = last.information
+        faint = self.problem.bounded & last.moving & (np.abs(information.matrix.diagonal()) < _AT_BOUND)
+        if faint.any():
+            information = Information.of(last.evidence, self.problem.bounded, _AT_BOUND)
+        shards, found = survey.likelihoods(self.aims.likelihood)
+        mcse = float(np.sqrt(found.variance.sum()))
+
+        step = np.zeros(len(last.step))
+        heights = found.log_likelihood
+        if last.settled:
+            step = last.step
+            bend = step @ (information.matrix - survey.prior_curvature) @ step / 2
+            heights = heights + found.score @ step - bend / len(heights)
+        return survey.theta + step, Marginal(
+            log_likelihoods=heights,
+            mcse=mcse,
+            scores=found.score,
+            effective_shares=found.effective_share,
+            information=information,
+            distance=0.0 if last.settled else last.distance,
+            estimate_error=last.error,
+            fault=self._fault(last, information, mcse),
+            subjects=shards,
+        )
+
+    def _fault(self, last: Round, information: Information, mcse: float) -> str | None:
+        if last.jumps:
+            return "jumps"
+        likelihood_limit = max(_POOR_LIKELIHOOD, _FAR_ABOVE_AIM * self.aims.likelihood)
+        estimate_limit = max(_POOR_ESTIMATE, _FAR_ABOVE_AIM * self.aims.estimate)
+        if not (mcse < likelihood_limit and last.error < estimate_limit):
+            return "weights"
+        near = last.distance < _NEAR_EACH * np.sqrt(len(last.step)) + _NEAR
+        if not (last.settled if self.move else near):
+            return "distance"
+        return None if information.definite else "saddle"

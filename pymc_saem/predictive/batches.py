@@ -10,7 +10,7 @@ from rich.progress import track
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.seeds import entropy
-from pymc_saem.core.shards import available_cores
+from pymc_saem.core.executors import available_cores
 from pymc_saem.predictive.expressions import Values
 
 MAX_VALUES = 200_000_000

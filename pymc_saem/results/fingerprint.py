@@ -9,7 +9,11 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem.model.censoring import censored_rows
+from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
+from pymc_saem.model.tape import Symbolic
+
+_PROBE_STEPS = (0, 1e-3, 0.1)  # checkpoints hold the probe, so these must never change
 
 
 def fingerprint(reading: Reading) -> str:
@@ -19,6 +23,28 @@ def fingerprint(reading: Reading) -> str:
     observed += [np.full(len(law.where.rows), np.inf) for law in censored_rows(reading) if not law.discrete]
     arrays = [np.concatenate(observed)] if observed else []
     return " ".join(sorted({digest(x) for x in arrays + _potential_data(reading)}))
+
+
+def probe(reading: Reading) -> np.ndarray:
+    """Each subject's log density at the start and near it, and then the log prior: (subjects + 1, points).
+
+    It is in the model's own variables, so it tells models, covariates and starts apart whatever the method's internals.
+    """
+    problem = reading.problem
+    owned = reading.priors + reading.terms
+    theta = _near(problem.theta)
+    with np.errstate(all="ignore"):
+        evaluation = Evaluation(reading.tape, [Symbolic(term.ids) for term, _ in owned])
+        parts = evaluation(problem.expand(theta), _near(reading.tape.start("phi")))
+        sums = np.vstack([np.zeros((problem.n_subjects, len(_PROBE_STEPS))), problem.log_prior(theta)])
+        for values, (_, subject) in zip(parts, owned, strict=True):
+            np.add.at(sums, subject, np.where(np.isfinite(values), values, 0))
+    return sums
+
+
+def _near(x: np.ndarray) -> np.ndarray:
+    size = np.where(np.isfinite(x) & (x != 0), np.minimum(np.abs(x), 1), 1)
+    return x[:, None] + (size * np.cos(np.arange(len(x))))[:, None] * _PROBE_STEPS
 
 
 def same_data(one: str, other: str) -> bool:

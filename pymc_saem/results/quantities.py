@@ -10,8 +10,22 @@ from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tensor
 
-FIXED, UNUSED = "fixed", "unused"
+FIXED = "fixed"
+UNUSED = "unused"
+
 _MAX_LISTED = 400  # elements of a Deterministic that gets a trace, draws and a place in the covariance matrix
+_DIFFERENCE = 1e-5  # of a parameter's scale: the step of a central difference
+_RESOLVED = 1e-9  # of θ: a shorter step would lose too many digits
+_ROUNDING = 1e-15  # a smaller relative change is none, as on a correlation matrix's diagonal
+_BOUND_SHARE = 0.01  # a quantity is at a bound if a unit step of the logarithms there outweighs this of its variance
+# A quantity changes along a flat direction if its parts' changes there do not cancel, and are felt beside its variance.
+_UNCANCELLED = 0.1
+_FELT = 1e-5
+# A quantity's range is found by sending θ out in many directions, to two distances. A bound is the same at both.
+_DIRECTIONS = 96
+_DISTANCES = (24, 32)  # of a logarithm; and as powers of two for another parameter
+_SAME_BOUND = 1e-3
+_ZERO_BOUND = 1e-6  # of the estimate
 
 
 class Quantities:
@@ -31,14 +45,16 @@ class Quantities:
         ids = np.concatenate([np.zeros(0, int), *(reading.tape.ids(x).ravel() for x in tensors.values())])
         self.evaluation = Evaluation(reading.tape, [Symbolic(ids)])
         # Fixed values are reported as given, without a round trip through their transform.
-        given = [
-            np.broadcast_to(np.asarray(reading.fixed.get(name, np.nan), float), s) for name, s in self.shapes.items()
-        ]
+        given = (np.full(shape, reading.fixed.get(name, np.nan), float) for name, shape in self.shapes.items())
         self._given = np.concatenate([[], *(x.ravel() for x in given)])[:, None]
 
     def __call__(self, full_theta: np.ndarray) -> np.ndarray:
         """(parameters, draws) -> (quantities, draws)."""
         return np.where(np.isnan(self._given), self.evaluation(full_theta)[0], self._given)
+
+    def at(self, theta: np.ndarray) -> np.ndarray:
+        """At one free θ."""
+        return self(self.reading.problem.expand(theta)[:, None])[:, 0]
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Split the last axis into the variables."""
@@ -47,59 +63,62 @@ class Quantities:
         return {name: part.reshape((*values.shape[:-1], *shape)) for (name, shape), part in parts}
 
     def describe(self, theta: np.ndarray) -> Mapping[str, float]:
-        values = self(self.reading.problem.expand(theta)[:, None])[: self.n_declared, 0]
-        return dict(zip(self.labels, values.tolist(), strict=False))
+        return dict(zip(self.labels, self.at(theta)[: self.n_declared].tolist(), strict=False))
 
     def jacobian(self, full_theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """(quantities, parameters), by central differences over a small part of each ``scale``."""
         finite = np.where(np.isfinite(full_theta), np.abs(full_theta), 0)
-        step = np.diag(np.maximum(1e-5 * scale, 1e-9 * finite))
+        step = np.diag(np.maximum(_DIFFERENCE * scale, _RESOLVED * finite))
         up, down = np.split(self(full_theta[:, None] + np.hstack([step, -step])), 2, axis=1)
-        rounding = np.abs(up - down) <= 1e-15 * np.abs(up)  # as on a correlation matrix's diagonal
-        return np.where(rounding, 0, up - down) / (2 * step.diagonal())
+        return np.where(np.abs(up - down) <= _ROUNDING * np.abs(up), 0, up - down) / (2 * step.diagonal())
 
     def uncertainty(
         self, theta: np.ndarray, found: Information | None, diagonal: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The covariance by the delta method, and each quantity's status. What has no standard error gets NaN."""
-        reading, problem = self.reading, self.reading.problem
-        full, free = problem.expand(theta), problem.free
-        scale = np.ones(len(full))
+        problem = self.reading.problem
+        scale = np.ones(len(problem.full_theta))
         if found is not None:
             sd = np.sqrt(found.covariance.diagonal())
-            scale[free] = np.where(problem.bounded | ~(sd > 0), 1, sd)
-        jacobian = self.jacobian(full, scale)
-        slope, status = jacobian[:, free], np.full(len(jacobian), ESTIMATED, dtype=object)
+            scale[problem.free] = np.where(problem.bounded | ~(sd > 0), 1, sd)
+        jacobian = self.jacobian(problem.expand(theta), scale)
+        slope = jacobian[:, problem.free]
+        status = np.full(len(jacobian), ESTIMATED, object)
         status[~np.any(slope != 0, axis=1)] = FIXED
         covariance = np.full((len(slope),) * (2 - diagonal), np.nan)
         if found is not None:
             spread = slope @ found.covariance
             variance = (spread * slope).sum(1)
             covariance = variance if diagonal else spread @ slope.T
-            at_bound = np.square(slope[:, found.status == BOUNDARY]).sum(1)
-            status[at_bound > 0.01 * variance] = BOUNDARY
-            # A quantity that stays level along every flat direction is identified, even if its parts are not.
-            along = np.abs(slope @ found.flat) > 0.1 * (np.abs(slope) @ np.abs(found.flat))
-            size = np.square(slope @ found.flat) > 1e-5 * variance[:, None]
-            touched = np.any(slope[:, found.status == UNIDENTIFIED] != 0, axis=1)
-            status[np.any(along & size, axis=1) & touched] = UNIDENTIFIED
-        status[np.any(jacobian[:, reading.unused] != 0, axis=1)] = UNUSED
+            status[np.square(slope[:, found.status == BOUNDARY]).sum(1) > _BOUND_SHARE * variance] = BOUNDARY
+            status[_are_unidentified(found, slope, variance)] = UNIDENTIFIED
+        status[np.any(jacobian[:, self.reading.unused] != 0, axis=1)] = UNUSED
         unknown = (status != ESTIMATED) & (status != FIXED)
-        covariance[unknown], covariance[..., unknown] = np.nan, np.nan
+        covariance[unknown] = covariance[..., unknown] = np.nan
         return covariance, status.astype(str)
 
     def bounds(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The range of each quantity, found by sending θ far out. It sets the scale on which intervals are formed."""
+        """The range of each quantity. It sets the scale on which intervals are formed."""
         problem = self.reading.problem
-        signs = np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (len(theta), 96))
-        near, far = (
-            self(problem.expand(signs * reach[:, None]))
-            for reach in (np.where(problem.bounded, k, 2.0**k * (1 + np.abs(theta))) for k in (24, 32))
-        )
-        size = np.abs(self(problem.expand(theta)[:, None])[:, 0])
-        limits = []
-        for extreme, side in ((np.fmin, -1), (np.fmax, 1)):
-            a, b = extreme.reduce(near, axis=1), extreme.reduce(far, axis=1)
-            limit = np.where(np.abs(b) < 1e-6 * size, 0, [float(f"{x:.10g}") for x in b])
-            limits.append(np.where(np.isfinite(b) & (np.abs(a - b) <= 1e-3 * (size + np.abs(b))), limit, side * np.inf))
-        return limits[0], limits[1]
+        signs = np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (len(theta), _DIRECTIONS))
+        reaches = (np.where(problem.bounded, k, 2.0**k * (1 + np.abs(theta))) for k in _DISTANCES)
+        near, far = (self(problem.expand(signs * reach[:, None])) for reach in reaches)
+        size = np.abs(self.at(theta))
+        lower = _limit(np.fmin.reduce(near, axis=1), np.fmin.reduce(far, axis=1), size, -np.inf)
+        upper = _limit(np.fmax.reduce(near, axis=1), np.fmax.reduce(far, axis=1), size, np.inf)
+        return lower, upper
+
+
+def _are_unidentified(found: Information, slope: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A quantity that stays level along every flat direction is identified, even if its parts are not."""
+    change = np.abs(slope @ found.flat)
+    uncancelled = change > _UNCANCELLED * (np.abs(slope) @ np.abs(found.flat))
+    felt = np.square(change) > _FELT * variance[:, None]
+    return np.any(uncancelled & felt, axis=1) & np.any(slope[:, found.status == UNIDENTIFIED] != 0, axis=1)
+
+
+def _limit(near: np.ndarray, far: np.ndarray, size: np.ndarray, otherwise: float | np.ndarray) -> np.ndarray:
+    """What values far out and further out tend to, without the last digits of the way there."""
+    settled = np.isfinite(far) & (np.abs(near - far) <= _SAME_BOUND * (size + np.abs(far)))
+    rounded = np.where(np.abs(far) < _ZERO_BOUND * size, 0, [float(f"{x:.10g}") for x in far])
+    return np.where(settled, rounded, otherwise)

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_saem.errors import ModelError
-from pymc_saem.methods.estimate import Settings
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, result_groups
 from pymc_saem.model.reading import Reading
@@ -38,9 +38,9 @@ def recorded(idata: Result) -> dict[str, Any]:
     return dict(json.loads(idata["fit"].attrs["settings"]))
 
 
-def recorded_settings(idata: Result) -> Settings:
+def recorded_settings(idata: Result) -> Saem:
     record = recorded(idata)
-    return Settings(record["method"], Schedule(**record["schedule"]), record["refine"])
+    return Saem(record["method"], Schedule(**record["schedule"]), record["refine"])
 
 
 def reopen(idata: Result, model: Any = None, *, centre: bool = True) -> Reading:

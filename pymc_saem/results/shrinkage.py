@@ -6,8 +6,15 @@ import numpy as np
 
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.draws import deviations
+from pymc_saem.integrate.importance import Sampled
 from pymc_saem.model.population import labels
 from pymc_saem.model.reading import Reading
+
+# Relative differences below which two sds are one, and so come from one parameter.
+_SAME_FOR_SUBJECTS = 1e-6
+_SAME_AS_QUANTITY = 1e-7
+_SAME_AS_OTHER = 1e-9
+_POWERS = np.array([1, 2, -2])  # that make an sd itself, a variance and a precision
 
 
 @dataclass(frozen=True)
@@ -20,35 +27,44 @@ class Shrinkage:
     n_variances: int  # the occasions of one variable share one
 
     @classmethod
-    def of(cls, shards: Shards, reading: Reading) -> "Shrinkage":
+    def unknown(cls) -> "Shrinkage":
+        return cls([], np.zeros(0), np.zeros(0), 0)
+
+    @classmethod
+    def of(cls, shards: Shards[Sampled], reading: Reading) -> "Shrinkage":
         """The shards must have settled at the estimate."""
         subjects = reading.subjects
         variable = np.zeros(subjects.n_effects, int)
         for k, effect in enumerate(reading.effects):
             variable[subjects.slot[effect.span]] = k
         eta, omega = map(subjects.elements, shards.joined(deviations, variable))
-        names, values, omegas = [], [], []
+        names = []
+        values = []
+        omegas = []
         for effect in reading.effects:
             owner = subjects.subject[effect.span].reshape(effect.shape)
             pooled = [axis for axis in range(owner.ndim) if np.diff(owner, axis=axis).any()]
-            count = int(np.prod([owner.shape[axis] for axis in pooled]))
-            z, sd = (
-                np.moveaxis(x[effect.span].reshape(owner.shape), pooled, range(len(pooled))).reshape(count, -1)
-                for x in (eta / omega, omega)
-            )
+            z = _by_subject((eta / omega)[effect.span].reshape(effect.shape), pooled)
+            sd = _by_subject(omega[effect.span].reshape(effect.shape), pooled)
             names += labels(reading.model, effect.name, owner.shape, without=pooled)
-            values.append(1 - z.std(0, ddof=1) if count > 1 else np.full(z.shape[1], np.nan))
-            omegas.append(np.where(np.ptp(sd, axis=0) < 1e-6 * sd[0], sd[0], np.nan))
+            values.append(1 - z.std(0, ddof=1) if len(z) > 1 else np.full(z.shape[1], np.nan))
+            omegas.append(np.where(np.ptp(sd, axis=0) < _SAME_FOR_SUBJECTS * sd[0], sd[0], np.nan))
         return cls(names, np.concatenate(values), np.concatenate(omegas), sum(map(_distinct, omegas)))
 
     def beside(self, quantities: np.ndarray) -> np.ndarray:
         """For each population value that is the sd, variance or precision of some effects, their mean shrinkage."""
-        forms = self.omegas[:, None, None] ** np.array([1, 2, -2])[:, None]
-        match = np.any(np.abs(forms - quantities) < 1e-7 * forms, axis=1)
+        forms = self.omegas[:, None, None] ** _POWERS[:, None]
+        match = np.any(np.abs(forms - quantities) < _SAME_AS_QUANTITY * forms, axis=1)
         return np.where(match, self.values[:, None], 0).sum(0) / np.where(match.any(0), match.sum(0), np.nan)
+
+
+def _by_subject(values: np.ndarray, pooled: list[int]) -> np.ndarray:
+    """A matrix, with the axes that run over subjects as its rows."""
+    count = int(np.prod([values.shape[axis] for axis in pooled]))
+    return np.moveaxis(values, pooled, range(len(pooled))).reshape(count, -1)
 
 
 def _distinct(omegas: np.ndarray) -> int:
     """Standard effects that could not be centred all have an sd of one, and may each have a scale of their own."""
     logs = np.sort(np.log(omegas))
-    return len(logs) - int(np.sum((np.diff(logs) < 1e-9) & (np.abs(logs[1:]) > 1e-6)))
+    return len(logs) - int(np.sum((np.diff(logs) < _SAME_AS_OTHER) & (np.abs(logs[1:]) > _SAME_FOR_SUBJECTS)))

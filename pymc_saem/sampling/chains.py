@@ -15,7 +15,7 @@ from pymc_saem.core.working import working_on
 from pymc_saem.mcmc.independent_run import independent_run
 from pymc_saem.mcmc.mixture import Mixture
 from pymc_saem.mcmc.rotation import rotation
-from pymc_saem.methods.estimate import InfeasibleStart
+from pymc_saem.methods.interface import InfeasibleStart
 from pymc_saem.sampling.proposals import with_moments
 from pymc_saem.sampling.sampler import POOR_ACCEPTANCE, Memory, Sampler
 

@@ -14,7 +14,7 @@ from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.executors import Executor, Threads
 from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
-from pymc_saem.methods.estimate import InfeasibleStart
+from pymc_saem.methods.interface import InfeasibleStart
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, make_result
 from pymc_saem.model.diagnosis import not_finite
@@ -22,7 +22,8 @@ from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.datasets import SUBJECTS, Labeller, with_subjects
-from pymc_saem.results.groups import MAX_DRAWN, data_groups
+from pymc_saem.results.effects import MAX_DRAWN
+from pymc_saem.results.groups import data_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reopen
 from pymc_saem.results.status import listed

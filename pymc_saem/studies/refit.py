@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_saem.core.problem import Problem
-from pymc_saem.core.shards import Shards, split
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED, Information
-from pymc_saem.methods.estimate import InfeasibleStart, Settings, finish, solve, start
+from pymc_saem.methods.interface import InfeasibleStart, Start, solve
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 
 CONVERGED = "converged"
@@ -36,7 +36,7 @@ class Fitter:
     """A problem, and how to fit it and its variations."""
 
     problem: Problem
-    settings: Settings
+    settings: Saem
     fresh: np.ndarray  # a full θ that is away from every bound: the model's own start
 
     def fit(self, seed: np.random.SeedSequence, problem: Problem | None = None) -> Refit:
@@ -61,10 +61,9 @@ class Fitter:
         return np.where(self.problem.full_bounded & ((status == BOUNDARY) | (variance > 4)), self.fresh, full_theta)
 
 
-def _attempt(problem: Problem, settings: Settings, seed: np.random.SeedSequence) -> Refit:
+def _attempt(problem: Problem, settings: Saem, seed: np.random.SeedSequence) -> Refit:
     try:
-        with np.errstate(all="ignore"):
-            estimate = solve(problem, settings, seed)
+        estimate = solve(settings, problem, Start(seed))
     except InfeasibleStart:
         return Refit.failed("no finite density at the start")
     except (np.linalg.LinAlgError, ArithmeticError):
@@ -104,13 +103,9 @@ def derivatives(
     """The score and observed information at θ, which need not be an optimum. NaN if they cannot be found."""
     problem = replace(fitter.problem, full_theta=full_theta, free=free)
     still = Schedule(exploration=0, smoothing=0, proposal=fitter.settings.schedule.proposal)
-    settings = Settings(schedule=still, refine=False, precision=3.0)
-    shards = Shards(split(problem, seed))
+    settings = Saem(schedule=still, refine=False, precision=3.0)
     try:
-        with np.errstate(all="ignore"):
-            run = start(shards, problem, settings, seed)
-            run.curvature = np.diag(problem.n_subjects / run.scale**2)  # no iteration runs to measure it
-            found = finish(shards, problem, settings, run, lambda *_: None).marginal
+        found = solve(settings, problem, Start(seed)).marginal
     except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):
         return np.full(len(free), np.nan), np.full((len(free),) * 2, np.nan)
     assert found is not None

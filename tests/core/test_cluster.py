@@ -4,7 +4,6 @@ import pickle
 import signal
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_saem
-from pymc_saem.core import cluster
 from pymc_saem.core.executors import Cluster, in_threads
-from pymc_saem.core.shards import Shards
+from pymc_saem.core.shards import ClusterShards, Shard, Shards, placed
+from pymc_saem.methods.saem import iteration
 from pymc_saem.model.reading import Reading
 from pymc_saem.studies.journal import Journal
 
@@ -91,16 +90,16 @@ def kill_a_worker(client):
 
 def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, large, monkeypatch):
     model, local, _ = large
-    sent, places, send, run = [], set(), Cluster.send, cluster.ClusterShards.map
+    sent, places, send, run = [], set(), Cluster.send, ClusterShards.advance
 
     def spy(self, work, *args):
-        results = run(self, work, *args)
-        sent.append(len(pickle.dumps((args, results))) if work.__name__ == "expectation" else 0)
-        places.update(worker for workers in client.who_has(self._states).values() for worker in workers)
-        return results
+        shards, results = run(self, work, *args)
+        sent.append(len(pickle.dumps((args, results))) if work is iteration._expectation else 0)
+        places.update(worker for workers in client.who_has(shards._states).values() for worker in workers)
+        return shards, results
 
     monkeypatch.setattr(Cluster, "send", lambda to, value: sent.append(len(pickle.dumps(value))) or send(to, value))
-    monkeypatch.setattr(cluster.ClusterShards, "map", spy)
+    monkeypatch.setattr(ClusterShards, "advance", spy)
     assert_same(pymc_saem.fit(model, draws=2, client=client, **QUIET), local)
     assert sorted(sent)[-1] > 64 * 300 * 8 and sorted(sent)[-2] < 10_000
     assert len(places) == 2
@@ -108,13 +107,13 @@ def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, large, monke
 
 def test_a_fit_survives_a_killed_worker(client, large, monkeypatch):
     model, local, steps = large
-    calls, run = [], cluster.ClusterShards.map
+    calls, run = [], ClusterShards.advance
 
     def fatal(self, *args):
         calls.append(kill_a_worker(client) if len(calls) == steps // 2 else None)
         return run(self, *args)
 
-    monkeypatch.setattr(cluster.ClusterShards, "map", fatal)
+    monkeypatch.setattr(ClusterShards, "advance", fatal)
     assert_same(pymc_saem.fit(model, draws=2, client=client, **QUIET), local)
     assert calls[steps // 2] not in [None, *client.nthreads()]
 
@@ -162,12 +161,13 @@ def test_no_step_changes_the_shard_that_it_was_given(small, monkeypatch, argumen
         return [contents(part) for part in (value if isinstance(value, tuple) else fields)]
 
     def checked(self, work, *args):
-        before, old = contents(tuple(self._states)), tuple(self._states)
-        keeping = partial(cluster._keeping_state, work)
-        steps = [cluster._step(keeping, args, shard.problem.density, (shard, None)) for shard in old]
-        assert contents(old) == before, work.__name__
-        self._states = [cluster._with_density(shard, old[0].problem.density) for shard, _ in steps]
-        return [result for _, result in steps]
+        copies = [replace(state, rng=copy.deepcopy(state.rng)) for state in self._states]
+        before = contents(tuple(self._states))
+        results = [work(state, *args) for state in copies]
+        assert contents(tuple(self._states)) == before, work.__name__
+        if not isinstance(results[0][0], Shard):  # work that returns no state must not draw
+            assert contents(tuple(copies)) == before, work.__name__
+        return results
 
     monkeypatch.setattr(Shards, "map", checked)
     assert pymc_saem.fit(small[1], initvals=small[0], draws=2, **arguments, **QUIET)["fit"]["converged"]
@@ -192,10 +192,10 @@ def test_frozen_states_advance_alike_in_threads_and_on_a_cluster(client, small):
 
     problem = Reading(small[1]).problem
     moves = np.array([2 * np.random.default_rng(seed).random(3) for seed in range(2)])
-    for place in (partial(Shards, cores=2), partial(cluster.ClusterShards, cluster=Cluster(client))):
-        shards = place([Walk(problem, np.random.default_rng(seed)) for seed in range(2)])
+    for executor in (in_threads(2), Cluster(client)):
+        shards = placed([Walk(problem, np.random.default_rng(seed)) for seed in range(2)], executor)
         for expected in moves.T:
             shards, results = shards.advance(step, 2)
             assert results == list(expected)
         assert shards.map(lambda state: state.position) == pytest.approx(moves.sum(1))
-        shards.close()
+        executor.close()

@@ -229,17 +229,35 @@ def test_a_full_disk_costs_neither_the_fit_nor_the_last_checkpoint(monkeypatch, 
         assert json.loads(arrays["header"].tobytes())["iteration"] == 2 and os.listdir(tmp_path) == ["fit.npz"]
 
 
-def test_a_later_release_goes_on_from_a_checkpoint_of_format_1(monkeypatch, tmp_path, answer):
-    """Never write the fixture again: it stands for those that users have kept."""
-    monkeypatch.setattr(pymc_saem, "__version__", "99")
+def test_a_checkpoint_of_format_1_keeps_its_history(tmp_path, answer):
+    """Never write the fixtures again: they stand for those that users have kept."""
     with pytest.warns(UserWarning, match="another build"):
         idata = fit(checkpoint=shutil.copy(FIXTURE, tmp_path))
+    trace = idata["saem_trace"].isel(chain=0)
     with np.load(FIXTURE) as arrays:
-        assert float(idata["saem_trace"]["ka"][0, 0]) == pytest.approx(np.exp(arrays["theta"][0]))
+        np.testing.assert_allclose(trace["ka"][:4], np.exp(arrays["state.run.phases.thetas"][:, 0]))
+        np.testing.assert_allclose(trace["acceptance_imh"][1:4], arrays["state.run.acceptance"][:, 0])
+        assert float(trace["ka"][3]) == pytest.approx(np.exp(arrays["theta"][0]))
     assert_matches(idata, answer)
 
 
-def test_changed_fields_and_later_formats(tmp_path):
+def test_a_checkpoint_of_format_1_keeps_its_finished_starts(monkeypatch, tmp_path, answer):
+    """The first start had ended at the swapped optimum, the second had no density, and the third was under way."""
+    fixture = FIXTURE.with_name("checkpoint-1-starts.npz")
+    seen = interrupt(monkeypatch, lambda *_: False)
+    with pytest.warns(UserWarning, match="another build"):
+        idata = fit(
+            starts=[{"ka": 0.2, "k": 1.5}, {"ka": 1, "k": 1}, {"ka": 2}], checkpoint=shutil.copy(fixture, tmp_path)
+        )
+    optima = idata["optima"]
+    assert seen[0][1:] == (4, 2) and list(optima["start_optimum"]) == [0, -1, 1]
+    with np.load(fixture) as arrays:
+        assert float(optima["ka"][0]) == np.exp(arrays["state.search.outcomes.0.theta"][0])
+    assert float(optima["ka"][1]) == pytest.approx(answer.estimate["ka"], rel=0.005)
+    np.testing.assert_allclose(optima["log_likelihood"], answer.log_likelihood, atol=0.1)
+
+
+def test_another_builds_state_and_later_formats(tmp_path):
     path = tmp_path / "fit.npz"
 
     def edit(old, new):
@@ -248,11 +266,15 @@ def test_changed_fields_and_later_formats(tmp_path):
         assert old in arrays["header"].tobytes()
         np.savez(path, **arrays | {"header": np.frombuffer(arrays["header"].tobytes().replace(old, new), np.uint8)})
 
-    fit(checkpoint=path)
-    for old, new in (b'"phases"', b'"stages"'), (b'"shards": 1,', b'"shards": 3,'):
+    first = fit(checkpoint=path)["saem_trace"]["ka"]
+    with np.load(path) as file:
+        assert b"pymc_saem." not in file["header"].tobytes()  # no module or class is named
+    for old, new in (b'"phases":', b'"stages":'), (b'"peak":', b'"top":'), (b'"release": "', b'"release": "9'):
         edit(old, new)
         with pytest.warns(UserWarning, match="another build"):
-            assert fit(checkpoint=path)["fit"]["converged"]
-    edit(b'"version": 1', b'"version": 2')
-    with pytest.raises(ValueError, match="its format is 2"):
+            idata = fit(checkpoint=path)
+        assert idata["fit"]["converged"]
+        np.testing.assert_array_equal(idata["saem_trace"]["ka"][:, : first.size], first)
+    edit(b'"version": 2', b'"version": 3')
+    with pytest.raises(ValueError, match="its format is 3"):
         fit(checkpoint=path)

@@ -1,12 +1,11 @@
 """Fits from starts far from the optimum. benchmarks/starts.py runs the same with more of them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import pymc_saem
-from pymc_saem.methods.estimate import Settings, solve
+from pymc_saem.methods.interface import Start, solve
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.model.reading import Reading
 from tests import problems
 from tests.methods.test_answers import fit
@@ -35,10 +34,10 @@ def test_a_parameter_with_no_random_effect(name, factor):
 
 
 def test_every_parameter_off_by_up_to_ten_times():
-    reading, settings = Reading(problems.theophylline()), Settings(precision=3)
-    best = solve(reading.problem, settings, np.random.SeedSequence(0))
+    reading, settings = Reading(problems.theophylline()), Saem(precision=3)
+    best = solve(settings, reading.problem, Start(np.random.SeedSequence(0)))
     ka, k = reading.labels.index("ka_pop"), reading.labels.index("k_pop")
     starts = best.theta + np.log(10) * np.random.default_rng(0).uniform(-1, 1, (40, len(best.theta)))
     for start in starts[starts[:, ka] > starts[:, k]][:20]:
-        found = solve(replace(reading.problem, full_theta=start), settings, np.random.SeedSequence(1))
+        found = solve(settings, reading.problem.starting_at(start), Start(np.random.SeedSequence(1)))
         assert found.marginal.log_likelihoods.sum() == pytest.approx(best.marginal.log_likelihoods.sum(), abs=0.2)

@@ -7,9 +7,10 @@ import pytest
 from scipy import linalg, optimize
 
 import pymc_saem
-from pymc_saem.core.shards import Shard, Shards
-from pymc_saem.methods.estimate import Settings, start
-from pymc_saem.methods.saem.run import iterate
+from pymc_saem.core.shards import Shard
+from pymc_saem.methods.interface import Start
+from pymc_saem.methods.saem.iteration import iteration
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.model.reading import Reading
 
 N, TIMES = 24, np.array([0.0, 0.5, 1, 2, 3])
@@ -92,16 +93,16 @@ class History:
             m_step="em", exploration=1, smoothing=3, step_exponent=1, chains=chains, annealing=annealing
         )
         parts = np.array_split(np.arange(problem.n_subjects), shards)
-        work = Shards([Shard(problem.take(part), np.random.default_rng(k)) for k, part in enumerate(parts)])
+        parts = [Shard(problem.take(part), np.random.default_rng(k)) for k, part in enumerate(parts)]
         self.draws = []
-
-        def keep():
-            self.draws.append(work.joined(lambda shard: (shard.chains.phi,))[0].transpose(2, 0, 1))
-
         with np.errstate(all="ignore"):
-            run = start(work, problem, Settings("fsaem", schedule, False), np.random.SeedSequence(0))
-            iterate(work, problem, "fsaem", schedule, run, keep)
-        values = reading.evaluation([model[name] for name in names])(problem.expand(np.array(run.phases.thetas).T))
+            run, work = Saem("fsaem", schedule, False).begin(problem, Start(np.random.SeedSequence(0)), parts)
+            while not run.phases.finished:
+                run, work = iteration(problem, "fsaem", run, work)
+                self.draws.append(work.joined(lambda shard: (shard.chains.phi,))[0].transpose(2, 0, 1))
+        values = reading.evaluation([model[name] for name in names])(
+            problem.expand(np.array(run.phases.history.thetas).T)
+        )
         self.values = {name: np.moveaxis(x, -1, 0) for name, x in zip(names, values, strict=True)}
         self.newton = list(np.array(reading.labels)[problem.free][run.closed_form.rest])
 

@@ -4,8 +4,9 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_saem
-from pymc_saem.core.shards import Shards, split
-from pymc_saem.methods.estimate import Settings, start
+from pymc_saem.core.shards import split
+from pymc_saem.methods.interface import Start
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.model.reading import Reading
 from tests.methods.test_answers import fit
 
@@ -51,12 +52,12 @@ def test_a_good_start_and_a_set_schedule_have_no_pilot(options):
 def test_a_pilot_that_ends_where_another_subject_has_no_density_is_dropped():
     def begun(limit):
         problem, seed = Reading(one_way(np.append(limit, np.full(N - 1, 100)))).problem, np.random.SeedSequence(0)
-        parts = split(problem, seed)
-        return start(Shards(parts), problem, Settings(), seed).phases, parts
+        run, shards = Saem().begin(problem, Start(seed), split(problem, seed))
+        return run.phases.history, shards.map(lambda state: state)
 
     assert begun(100)[0].piloted
-    phases, parts = begun(10)
-    assert phases.iterations == 0 and all(np.isfinite(part.chains.log_density).all() for part in parts)
+    history, parts = begun(10)
+    assert history.iterations == 0 and all(np.isfinite(part.chains.log_density).all() for part in parts)
 
 
 @pytest.mark.parametrize("away", [0.3, 0.5, 0.8, 3])

@@ -1,113 +1,148 @@
-"""The numerical M-step: a damped Newton step on the complete-data likelihood, with φ carried along by the transport."""
+"""The carried M-step: a damped Newton step on the complete-data likelihood, with φ carried along by the transport."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_saem.core.problem import Problem
-from pymc_saem.core.shards import Shard, Shards
+from pymc_saem.core.shards import Shards
+from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.integrate.proposal import learn
-from pymc_saem.integrate.transport import Transport, difference_step
-from pymc_saem.methods.saem.simulation import Plan, simulate
+from pymc_saem.integrate.transport import HALVINGS, Transport, difference_step
+from pymc_saem.methods.saem.simulation import Chains
+from pymc_saem.methods.saem.stopping import Phases
 
-_LENGTHS = 0.5 ** np.arange(4)
-# A logarithm with less information than this has gone to its bound, and further steps would only lose precision.
-NEGLIGIBLE = 1e-4
+_GROUPS = (4, 3, 2, 1)  # of chains, whose scores' spread gives the noise: the first that divides them evenly
+_DIFFERENCE = 1e-5  # of a parameter's scale: the step by which the score is differenced
+_CURVATURE_SHARE = 4  # one chain in so many gives the curvature, which need only be rough
 
+_LENGTHS = 0.5 ** np.arange(HALVINGS + 1)  # that a line search tries at once
+_SHRINKINGS = (1, 1 / 16, 1 / 256)  # of them all, in turn
+_FEW_CHAINS = 8  # of more, half are enough to judge a length
+_CHECKED_EXPLORING = 1  # standard errors, beyond which a step is checked by the line search
+_CHECKED_SMOOTHING = 3
+_CUT_SHORT = 0.3  # a step cut to less than this share multiplies the damping, and any other divides it...
+_DAMPING_FACTOR = 10
+_DAMPINGS = (1e-3, 10)  # ...within this range, against a scaled curvature of one
+_ZERO_START = 1e-8  # such a start says nothing of a parameter's size
+_FASTEST_ANNEALING = 0.1
 
-def expectation(
-    shard: Shard, theta: np.ndarray, plan: Plan, scale: np.ndarray, transport: str | None, curvature: bool
-) -> tuple[np.ndarray, ...]:
-    """Simulate. Returns the kernels' counts, the score of each group of chains, and perhaps the curvature."""
-    counts = simulate(shard, theta, plan)
-    problem, phi, p = shard.problem, shard.chains.phi, len(theta)
-    if transport == "stencil" and not shard.jumps:
-        shard.transport = Transport.fit(problem, theta, scale, shard.law)
-    elif transport == "learnt" and not shard.jumps:
-        learn(shard, scale)
-    chains = phi.shape[2]
-    groups = next(g for g in (4, 3, 2, 1) if chains % g == 0)
-    out = problem.evaluate("gradient", theta, phi)
-    scores = shard.transport.total_scores(out, shard.transport.offsets(phi), groups)
-    if not curvature:
-        return counts, scores, np.zeros((p, p))
-    step, few = difference_step(theta, scale, 1e-5), -(-chains // 4)
-    steps = step[:, None] * np.eye(p, p + 1, 1)
-    moved, offsets = shard.transport.nudged(phi[:, :, :few], steps)
-    out = problem.evaluate("gradient", np.repeat(theta[:, None] + steps, few, axis=1), moved)
-    nudged = shard.transport.total_scores(out, offsets, p + 1)
-    bend = (nudged[0] - nudged[1:]) / step[:, None]
-    return counts, scores, (bend + bend.T) / 2
-
-
-def gains(shard: Shard, step: np.ndarray) -> tuple[np.ndarray]:
-    """The rise of the complete-data log-likelihood for each of several lengths of a step."""
-    transport, (phi, log_density) = shard.transport, shard.chains
-    few = -(-phi.shape[2] // 2) if phi.shape[2] > 8 else phi.shape[2]
-    flows = transport.flows(step)
-    moved = np.concatenate([transport.carry(flow, phi[:, :, :few]) for flow in flows], axis=2)
-    value = shard.problem.value(np.repeat(shard.theta[:, None] + step[:, None] * _LENGTHS, few, axis=1), moved)
-    rise = value.reshape(len(phi), len(_LENGTHS), few) - log_density[:, None, :few]
-    jacobian = np.log(flows[0][1].diagonal(axis1=1, axis2=2)).sum() * _LENGTHS
-    return (np.where(np.isfinite(log_density[:, None, :few]), rise, 0).sum((0, 2)) / few + jacobian,)
-
-
-def best_length(shards: Shards, problem: Problem, theta: np.ndarray, step: np.ndarray) -> float:
-    """Zero if no length is an improvement."""
-    for shrink in (1, 1 / 16, 1 / 256):
-        [rise] = shards.total(gains, shrink * step)
-        prior = problem.log_prior(theta[:, None] + shrink * step[:, None] * np.append(_LENGTHS, 0))
-        rise = rise + prior[:-1] - prior[-1]
-        rise[np.isnan(rise)] = -np.inf
-        if rise.max() > 0:
-            return float(shrink * _LENGTHS[rise.argmax()])
-    return 0.0
+_TRAVEL_ITERATIONS = 8  # θ is taken to travel for so many iterations, and while...
+_TRAVEL_STEP = 4  # ...a step is longer than this, in standard errors
+_NOISY = 0.1  # the variance of a step, in standard errors, from which a better transport is worth learning
+_STALE = 0.15  # of a parameter's scale: a move that calls for a new stencil
+_RELEARN_EXPLORING = 5  # iterations
+_RELEARN_SMOOTHING = 50
 
 
 @dataclass(frozen=True)
-class Metric:
-    """A curvature made positive definite: negative eigenvalues count as positive, so a step leaves a saddle."""
+class Newton:
+    """What the M-step remembers."""
 
-    unit: np.ndarray  # of each parameter; in these units the diagonal is one
-    values: np.ndarray
-    vectors: np.ndarray
+    damping: float = 0.0
+    stencilled: int | None = None  # the iteration at which the stencil was last used
+    learnt: int | None = None  # the iteration at which the transport in use was fitted to a pilot sample
 
-    @classmethod
-    def of(cls, curvature: np.ndarray, bounded: np.ndarray, scale: np.ndarray, floor: float = 1e-9) -> "Metric":
-        curvature = np.where(np.isfinite(curvature), curvature, 0)
-        unit = 1 / np.sqrt(np.maximum(np.abs(curvature.diagonal()), np.where(bounded, NEGLIGIBLE, 1e-8 / scale**2)))
-        scaled = curvature * unit * unit[:, None]
-        np.fill_diagonal(scaled, np.where(curvature.diagonal() * unit**2 < -0.999, -1, 1))
-        values, vectors = np.linalg.eigh(scaled)
-        # Far from the optimum the largest can be so large that the floor alone is lost in rounding.
-        return cls(unit, np.maximum(np.abs(values), max(floor, 1e-13 * np.abs(values).max(initial=0))), vectors)
+    def renewal(self, phases: Phases, scale: np.ndarray) -> tuple["Newton", str | None]:
+        """How to renew the transport in this iteration, if at all.
 
-    @property
-    def root(self) -> np.ndarray:
-        """Its columns are independent directions, each one standard error long."""
-        return self.unit[:, None] * self.vectors / np.sqrt(self.values)
+        The ``"stencil"`` is cheap, and serves while θ travels. A run that is slow to settle needs a ``"learnt"`` one.
+        """
+        now = phases.iterations
+        travelling = now < _TRAVEL_ITERATIONS or phases.last_step > _TRAVEL_STEP
+        if travelling or (self.learnt is None and phases.noise.max() < _NOISY):
+            if self._stencil_serves(phases, scale):
+                return self, None
+            return replace(self, stencilled=now, learnt=None), "stencil"
+        if self.learnt is None or now - self.learnt >= (_RELEARN_EXPLORING if phases.exploring else _RELEARN_SMOOTHING):
+            return replace(self, learnt=now), "learnt"
+        return self, None
 
-    @property
-    def sd(self) -> np.ndarray:
-        return np.sqrt(np.square(self.root).sum(1))
+    def _stencil_serves(self, phases: Phases, scale: np.ndarray) -> bool:
+        if self.stencilled is None or self.learnt is not None:
+            return False
+        moved = np.abs(phases.theta - phases.history.thetas[self.stencilled])
+        return not (phases.exploring and np.any(moved > _STALE * scale))
 
-    def length(self, step: np.ndarray) -> float:
-        """In standard errors."""
-        return float(np.sqrt(np.square((step / self.unit) @ self.vectors) @ self.values))
+    def step(
+        self,
+        problem: Problem,
+        shards: Shards[Chains],
+        phases: Phases,
+        spread: np.ndarray,
+        metric: Metric,
+        score: np.ndarray,
+    ) -> tuple["Newton", np.ndarray]:
+        """The change of θ."""
+        step = phases.step_size * metric.step(score, *_box(problem.bounded, phases, spread), self.damping)
+        length = 1.0
+        if metric.length(step) > (_CHECKED_EXPLORING if phases.exploring else _CHECKED_SMOOTHING):
+            length = best_length(problem, shards, phases.theta, step)
+        damping = self.damping / _DAMPING_FACTOR
+        if length < _CUT_SHORT:
+            damping = float(np.clip(self.damping * _DAMPING_FACTOR, *_DAMPINGS))
+        return replace(self, damping=damping), step * length
 
-    def step(self, score: np.ndarray, low: np.ndarray, high: np.ndarray, damping: float = 0.0) -> np.ndarray:
-        """Newton's step within a box. A parameter that meets a side stays there while the others are solved again."""
-        matrix = (self.vectors * (self.values + damping)) @ self.vectors.T
-        slope, low, high = score * self.unit, low / self.unit, high / self.unit
-        step, free = np.zeros(len(score)), np.ones(len(score), bool)
-        while free.any():
-            aim = step.copy()
-            aim[free] += np.linalg.solve(matrix[free][:, free], (slope - matrix @ step)[free])
-            outside = (aim < low) | (aim > high)
-            if not outside.any():
-                return aim * self.unit
-            room = np.where(outside, (np.clip(aim, low, high) - step) / np.where(outside, aim - step, 1), 1)
-            step += room.min() * (aim - step)
-            free[room.argmin()] = False
-            step = np.clip(step, low, high)
-        return step * self.unit
+
+def _box(bounded: np.ndarray, phases: Phases, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of a step. Each parameter at most doubles, lest it absorb a poor start by running off to a plateau."""
+    first = np.abs(phases.history.thetas[0])
+    doubling = np.maximum(np.abs(phases.theta), first)
+    high = np.where(~bounded & (first > _ZERO_START), doubling, longest_step(bounded))
+    annealed = np.log(max(phases.annealing, _FASTEST_ANNEALING)) / 2
+    return np.where(spread & (phases.annealing > 0), annealed, -high), high
+
+
+def with_transport(state: Chains, renewal: str | None, scale: np.ndarray) -> Chains:
+    if renewal is None or state.jumps:
+        return state
+    if renewal == "stencil":
+        return replace(state, transport=Transport.from_stencil(state.problem, state.theta, scale, state.modes))
+    return replace(state, transport=learn(state, scale).transport)
+
+
+def complete_scores(state: Chains) -> np.ndarray:
+    """The complete-data score with φ carried along, averaged over each group of chains: (groups, parameters)."""
+    phi = state.chains.phi
+    groups = next(count for count in _GROUPS if phi.shape[2] % count == 0)
+    out = state.problem.evaluate("gradient", state.theta, phi)
+    return state.transport.total_scores(out, state.transport.offsets(phi), groups)
+
+
+def complete_curvature(state: Chains, scale: np.ndarray) -> np.ndarray:
+    """Minus the derivative of that score."""
+    p = len(state.theta)
+    few = -(-state.chains.phi.shape[2] // _CURVATURE_SHARE)
+    step = difference_step(state.theta, scale, _DIFFERENCE)
+    steps = step[:, None] * np.eye(p, p + 1, 1)
+    moved, offsets = state.transport.nudged(state.chains.phi[:, :, :few], steps)
+    out = state.problem.evaluate("gradient", np.repeat(state.theta[:, None] + steps, few, axis=1), moved)
+    scores = state.transport.total_scores(out, offsets, p + 1)
+    bend = (scores[0] - scores[1:]) / step[:, None]
+    return (bend + bend.T) / 2
+
+
+def gains(state: Chains, step: np.ndarray) -> tuple[np.ndarray]:
+    """The rise of the complete-data log-likelihood for each of several lengths of a step."""
+    phi, log_density = state.chains
+    n, _, chains = phi.shape
+    few = -(-chains // 2) if chains > _FEW_CHAINS else chains
+    flows = state.transport.flows(step)
+    moved = np.concatenate([state.transport.carry(flow, phi[:, :, :few]) for flow in flows], axis=2)
+    thetas = np.repeat(state.theta[:, None] + step[:, None] * _LENGTHS, few, axis=1)
+    before = log_density[:, None, :few]
+    rise = state.problem.value(thetas, moved).reshape(n, len(_LENGTHS), few) - before
+    jacobian = np.log(flows[0].stretch.diagonal(axis1=1, axis2=2)).sum() * _LENGTHS
+    return (np.where(np.isfinite(before), rise, 0).sum((0, 2)) / few + jacobian,)
+
+
+def best_length(problem: Problem, shards: Shards[Chains], theta: np.ndarray, step: np.ndarray) -> float:
+    """As a share of the step. Zero if no length is an improvement."""
+    for shrinking in _SHRINKINGS:
+        [rise] = shards.total(gains, shrinking * step)
+        prior = problem.log_prior(theta[:, None] + shrinking * step[:, None] * np.append(_LENGTHS, 0))
+        rise = rise + prior[:-1] - prior[-1]
+        rise[np.isnan(rise)] = -np.inf
+        if rise.max() > 0:
+            return float(shrinking * _LENGTHS[rise.argmax()])
+    return 0.0

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem.mcmc.sweep import KERNELS, REFERENCE
 
-KERNELS = ("imh", "prior", "component", "block", "mala")
-REFERENCE_KERNELS = ("prior", "component", "block")
+REFERENCE_KERNELS = tuple(kernel.name for kernel in REFERENCE)
+_LEAST_EXPONENT = 0.5  # below it the squares of the step sizes have no finite sum, and SAEM need not converge
+_LEAST_COUNTS = {"exploration": 0, "smoothing": 0, "kernel_iterations": 0, "chains": 1, "transitions": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,17 +73,17 @@ class Schedule:
     max_iterations: int = 1000
 
     def __post_init__(self) -> None:
-        least = {"exploration": 0, "smoothing": 0, "kernel_iterations": 0, "chains": 1, "transitions": 1}
-        for name, minimum in (least | {"max_iterations": 1}).items():
-            if getattr(self, name) is not None or name == "max_iterations":
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
-        if not 0.5 <= self.step_exponent <= 1:
+        for name, least in _LEAST_COUNTS.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        object.__setattr__(self, "max_iterations", whole_number("max_iterations", self.max_iterations, 1))
+        if not _LEAST_EXPONENT <= self.step_exponent <= 1:
             raise ValueError(f"step_exponent must be between 0.5 and 1, not {self.step_exponent!r}.")
         if not 0 <= self.annealing < 1:
             raise ValueError(f"annealing must be at least 0 and below 1, not {self.annealing!r}.")
         if self.kernels is not None:
             kernels = (self.kernels,) if isinstance(self.kernels, str) else tuple(self.kernels)
-            object.__setattr__(self, "kernels", tuple(one_of("kernels", k, KERNELS) for k in kernels or (None,)))
+            object.__setattr__(self, "kernels", tuple(one_of("kernels", k, tuple(KERNELS)) for k in kernels or (None,)))
         one_of("proposal", self.proposal, ("auto", "linearised", "laplace"))
         one_of("m_step", self.m_step, ("newton", "em"))
         one_of("censoring", self.censoring, ("integrate", "gibbs"))

@@ -2,23 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.core.shards import Shard
-from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
+from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.modes import conditional_gaussian
 from pymc_saem.integrate.roughness import along_effects
-from pymc_saem.integrate.transport import Transport
-from pymc_saem.mcmc import sweep
 from pymc_saem.mcmc.kernel import Conditional, Kernel, initial_scale
 from pymc_saem.mcmc.metropolis import State
-from pymc_saem.methods.saem.schedule import KERNELS
+from pymc_saem.mcmc.sweep import KERNELS, WALK_AT_MODE, sweep
+
+# A Gaussian's tails can be too light, and an independence sampler then sticks in them. So a subject gets further
+# kernels once nlme-IMH's acceptance has been below these rates. It keeps them from then on, because a choice that
+# followed the state of its chains would bias them.
+_HELPERS = ((0.95, (WALK_AT_MODE,)), (0.4, (KERNELS["prior"], KERNELS["component"])))
+_BEHIND = 12  # no draw lies this far below its mode's log density, beyond one for each effect: the chain has lagged
+_FIRST_WALK = 0.5  # prior standard deviations, when no mode says better
+_PROBE_WIDTH = 0.5  # standard deviations: the points at which the scale of each parameter is first judged
+_PROBE_POINTS = 4
+
+
+class Statistics(NamedTuple):
+    """The running moments of φ, for the papers' M-step."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Chains(Conditionals):
+    chains: State
+    acceptance: np.ndarray  # nlme-IMH's recent rate, for each subject
+    lowest_acceptance: np.ndarray
+    walk_scale: np.ndarray  # as in `Transition`
+    statistics: Statistics
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What one iteration does."""
+    """What one simulation step does."""
 
     kernels: tuple[str, ...] | None  # None: nlme-IMH, and others for the subjects that need them
     transitions: int
@@ -28,111 +51,94 @@ class Plan:
     restart: bool  # search for modes from the prior's centre too
 
 
-def feasible_start(shard: Shard, theta: np.ndarray) -> tuple[np.ndarray]:
-    """Find a φ with a finite density for each subject: the prior's centre, or else a draw. Returns where it failed."""
-    problem = shard.problem
-    shard.theta = theta
-    shard.law = shard.prior = prior_gaussian(problem, theta, Gaussian.standard(problem.phi))
-    shard.peak = problem.value(theta, shard.prior.mean[:, :, None])[:, 0]
-    for spread in (0.1, 1, 3):
-        bad = np.flatnonzero(~np.isfinite(shard.peak))
-        if len(bad):
-            law = shard.prior[bad]
-            phi = law.place(spread * shard.rng.standard_normal((*law.mean.shape, 64)))
-            phi[:, :, 0] = problem.phi[bad]
-            value = problem.value(theta, phi, bad)
-            shard.law = shard.law.updated(bad, replace(law, mean=phi[np.arange(len(bad)), :, value.argmax(1)]))
-            shard.peak[bad] = value.max(1)
-    return (~np.isfinite(shard.peak),)
-
-
-def start_chains(shard: Shard, chains: int, linearised: bool, at_modes: bool) -> tuple[np.ndarray]:
-    """Returns the sum of squares of the subjects' complete-data scores, which gives each parameter a scale."""
-    problem, theta, (n, d) = shard.problem, shard.theta, shard.law.mean.shape
-    shard.linearised, shard.acceptance, shard.lowest_acceptance = linearised, np.ones(n), np.ones(n)
-    shard.transport = Transport.still(shard.law.mean, len(theta))
-    shard.walk_scale = np.full((n, d + 1), 0.5)
-    phi = np.repeat(shard.law.mean[:, :, None], chains, axis=2)
+def start_chains(state: Conditionals, chains: int, at_modes: bool) -> tuple[Chains, tuple[np.ndarray]]:
+    """Also returns the sum of squares of the subjects' complete-data scores, which gives each parameter a scale."""
+    problem = state.problem
+    n, d = state.modes.mean.shape
+    walk_scale = np.full((n, d + 1), _FIRST_WALK)
     if at_modes:
-        shard.law, shard.peak = conditional_gaussian(problem, theta, shard.law, linearised)
-        phi = np.repeat(shard.law.mean[:, :, None], chains, axis=2)
-        shard.walk_scale = initial_scale(shard.law.sd / shard.prior.sd)
-    shard.chains = State(phi, problem.value(theta, phi))
-    shard.jumps = at_modes and along_effects(shard, shard.law)[1]
-    probe = shard.law.place(0.5 * shard.rng.standard_normal((n, d, 4)))
-    out = problem.evaluate("gradient", theta, probe)
+        modes, peak = conditional_gaussian(problem, state.theta, state.modes, state.linearised)
+        jumps = along_effects(state.rng, problem, state.theta, modes).jumps
+        state = replace(state, modes=modes, peak=peak, jumps=jumps)
+        walk_scale = initial_scale(modes.sd / state.prior.sd)
+    phi = np.repeat(state.modes.mean[:, :, None], chains, axis=2)
+    started = state.becoming(
+        Chains,
+        chains=State(phi, problem.value(state.theta, phi)),
+        acceptance=np.ones(n),
+        lowest_acceptance=np.ones(n),
+        walk_scale=walk_scale,
+        statistics=Statistics(state.modes.mean, np.zeros((n, d, d))),
+    )
+    probe = state.modes.place(_PROBE_WIDTH * state.rng.standard_normal((n, d, _PROBE_POINTS)))
+    out = problem.evaluate("gradient", state.theta, probe)
     score = np.where(np.isfinite(out[:, :1] + out[:, 1 + d :]), out[:, 1 + d :], 0)
-    return (np.square(score).min(2).sum(0),)
+    return started, (np.square(score).min(2).sum(0),)
 
 
-def move_to(shard: Shard, theta: np.ndarray) -> None:
-    """Carry the chains and the modes to a new θ."""
-    problem, transport, step = shard.problem, shard.transport, theta - shard.theta
+def simulate(state: Chains, theta: np.ndarray, plan: Plan) -> tuple[Chains, np.ndarray]:
+    """Also returns the moves accepted and tried by each of `KERNELS`."""
+    state = carried(state, theta)
+    if plan.needs_modes:
+        state = state.at_modes(plan.restart)
+    if plan.rescue:
+        state = _rescued(state)
+    state, counts = _swept(state, [KERNELS[name] for name in plan.kernels or ["imh"]], None, plan)
+    if plan.kernels is not None:
+        return state, counts
+    state = replace(state, lowest_acceptance=np.minimum(state.lowest_acceptance, state.acceptance))
+    for rate, kernels in _HELPERS:
+        which = np.flatnonzero(state.lowest_acceptance < rate)
+        if len(which):
+            state, more = _swept(state, kernels, which, plan)
+            counts += more
+    return state, counts
+
+
+def carried(state: Chains, theta: np.ndarray) -> Chains:
+    """At a new θ, with the chains and the modes carried there. A subject stays if a chain would land on no density."""
+    step = theta - state.theta
     if not step.any():
-        return
-    old = np.concatenate([shard.chains.phi, shard.law.mean[:, :, None]], axis=2)
-    flow = transport.flows(step)[0]
-    new, shard.transport = transport.carry(flow, old), transport.after(flow)
-    log_density = problem.value(theta, new[:, :, :-1])
+        return state
+    old = np.concatenate([state.chains.phi, state.modes.mean[:, :, None]], axis=2)
+    flow = state.transport.flows(step)[0]
+    new = state.transport.carry(flow, old)
+    log_density = state.problem.value(theta, new[:, :, :-1])
     if not np.isfinite(log_density.sum()):
         lost = ~np.isfinite(log_density).all(1)
-        new[lost], log_density[lost] = old[lost], problem.value(theta, old[lost, :, :-1], lost)
-    shard.theta, shard.chains = theta, State(new[:, :, :-1], log_density)
-    shard.law = replace(shard.law, mean=new[:, :, -1])
+        new[lost] = old[lost]
+        log_density[lost] = state.problem.value(theta, old[lost, :, :-1], lost)
+    chains = State(new[:, :, :-1], log_density)
+    modes = replace(state.modes, mean=new[:, :, -1])
+    return replace(state, theta=theta, chains=chains, modes=modes, transport=state.transport.after(flow))
 
 
-def find_modes(shard: Shard, restart: bool) -> None:
-    problem, theta = shard.problem, shard.theta
-    found = conditional_gaussian(problem, theta, shard.law, shard.linearised, steps=50 if restart else 8)
-    if restart or not np.isfinite(found[1].sum()):
-        shard.prior = prior_gaussian(problem, theta, shard.prior)
-        found = best_gaussian(problem, theta, found, shard.prior, shard.linearised)
-    shard.law, shard.peak = found
+def _rescued(state: Chains) -> Chains:
+    behind = state.chains.log_density < state.peak[:, None] - _BEHIND - state.problem.n_effects
+    if not behind.any():
+        return state
+    phi = np.where(behind[:, None], state.modes.mean[:, :, None], state.chains.phi)
+    return replace(state, chains=State(phi, state.problem.value(state.theta, phi)))
 
 
-def simulate(shard: Shard, theta: np.ndarray, plan: Plan) -> np.ndarray:
-    """Returns the moves accepted and tried by each of `KERNELS`."""
-    move_to(shard, theta)
-    if plan.needs_modes:
-        find_modes(shard, plan.restart)
-    if plan.rescue:
-        _rescue(shard)
-    counts = np.zeros((2, len(KERNELS)))
-    if plan.kernels is not None:
-        _run(shard, [sweep.KERNELS[name] for name in plan.kernels], None, plan, counts)
-        return counts
-    _run(shard, [sweep.KERNELS["imh"]], None, plan, counts)
-    # A Gaussian's tails can be too light, and an independence sampler then sticks in them.
-    # A subject keeps the kernels that it has once needed: a choice that followed its chains' state would bias them.
-    shard.lowest_acceptance = np.minimum(shard.lowest_acceptance, shard.acceptance)
-    for kernels, below in (([sweep.WALK_AT_MODE], 0.95), ([sweep.KERNELS["prior"], sweep.KERNELS["component"]], 0.4)):
-        if len(which := np.flatnonzero(shard.lowest_acceptance < below)):
-            _run(shard, kernels, which, plan, counts)
-    return counts
-
-
-def _rescue(shard: Shard) -> None:
-    """No draw from a near-Gaussian law lies this far below its mode: such a chain has not caught up with θ."""
-    behind = shard.chains.log_density < shard.peak[:, None] - 12 - shard.problem.n_effects
-    if behind.any():
-        phi = np.where(behind[:, None], shard.law.mean[:, :, None], shard.chains.phi)
-        shard.chains = State(phi, shard.problem.value(shard.theta, phi))
-
-
-def _run(shard: Shard, kernels: Sequence[Kernel], which: np.ndarray | None, plan: Plan, counts: np.ndarray) -> None:
+def _swept(state: Chains, kernels: Sequence[Kernel], which: np.ndarray | None, plan: Plan) -> tuple[Chains, np.ndarray]:
     if any(kernel.uses_prior for kernel in kernels):
-        shard.prior = prior_gaussian(shard.problem, shard.theta, shard.prior)
-    shard.chains, shard.walk_scale, moves = sweep.sweep(
-        shard.rng,
+        state = state.with_prior()
+    given = Conditional(state.problem, state.theta, state.prior, state.modes)
+    chains, walk_scale, moves = sweep(
+        state.rng,
         kernels,
-        Conditional(shard.problem, shard.theta, shard.prior, shard.law),
-        shard.chains,
-        shard.walk_scale,
+        given,
+        state.chains,
+        state.walk_scale,
         gain=plan.adaptation,
         transitions=plan.transitions,
         which=which,
     )
+    acceptance = state.acceptance
+    counts = np.zeros((2, len(KERNELS)))
     for name, accepted in moves:
-        counts[:, KERNELS.index(name)] += np.count_nonzero(accepted), accepted.size
+        counts[:, list(KERNELS).index(name)] += np.array([np.count_nonzero(accepted), accepted.size])
         if name == "imh":
-            shard.acceptance = (shard.acceptance + accepted.mean(1)) / 2
+            acceptance = (acceptance + accepted.mean(1)) / 2
+    return replace(state, chains=chains, walk_scale=walk_scale, acceptance=acceptance), counts

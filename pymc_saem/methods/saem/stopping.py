@@ -1,59 +1,78 @@
 """When to stop exploring, and when to stop. Every distance is measured in standard errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_saem.methods.saem.newton import Metric
+from pymc_saem.integrate.metric import Metric
+from pymc_saem.methods.interface import History
 from pymc_saem.methods.saem.schedule import Schedule
 
+_RECENT = 3  # iterations over which the noise of a step is averaged
+_CALM_NOISE = 4  # exploring is calm when the squared score is within this many times its noise...
+_CALM_EACH = 0.02  # ...and this much for each parameter, since a nearly exact score has no noise
+_DRIFT_NOISE = 10  # smoothing has drifted when its squared distance is beyond this many times the noise...
+_DRIFT_EACH = 0.2  # ...and this much for each parameter
+_LEAST_SMOOTHING = 0.15  # iterations, times the patience, over the accuracy
+_MOST_SMOOTHING = 10  # times the least
+# The papers' M-step can take small steps while it has far to go, so it is judged over long stretches.
+_EM_STRETCH = 15  # iterations, or a quarter of them all
+_EM_SMOOTHING = 50
+_USUAL_EXPLORATION = 10  # iterations, for the progress of an automatic run
 
-@dataclass
+
+@dataclass(frozen=True)
 class Phases:
+    """The path so far, and what it says of how to go on."""
+
     schedule: Schedule
     accuracy: float  # the Monte Carlo error to stop at
-    thetas: list[np.ndarray]  # the start, and then each iterate
-    piloted: int = 0  # how many of the iterations were made on some of the subjects only
-    explored: int | None = None  # the iterations of the first phase, once it is over
+    history: History
     settled: bool = False  # whether the automatic rule was met
     calm: int = 0  # consecutive iterations whose score could be noise
     last_step: float = 0.0
-    noise: float = 0.0  # the largest recent variance of a parameter's step
-    noises: list[np.ndarray] = field(default_factory=list)  # each iteration's variance of each parameter's step
+    noises: tuple[np.ndarray, ...] = ()  # each iteration's variance of each parameter's step
 
-    def __post_init__(self) -> None:
-        if self.schedule.exploration == 0 or not len(self.thetas[0]):
-            self.explored = 0
+    @classmethod
+    def after(cls, schedule: Schedule, accuracy: float, history: History) -> "Phases":
+        if schedule.exploration == 0 or not len(history.thetas[0]):
+            history = replace(history, explored=0)
+        return cls(schedule, accuracy, history)
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.history.thetas[-1]
 
     @property
     def iterations(self) -> int:
-        return len(self.thetas) - 1
-
-    @property
-    def patience(self) -> int:
-        """How often a sign of arrival must be seen. A pilot has seen it once."""
-        return 1 if self.piloted else 2
+        return self.history.iterations
 
     @property
     def exploring(self) -> bool:
-        return self.explored is None
-
-    @property
-    def annealing(self) -> bool:
-        set_length = self.schedule.exploration
-        return self.exploring and (set_length is None or self.iterations < set_length / 2)
+        return self.history.explored is None
 
     @property
     def smoothed(self) -> int:
-        return 0 if self.explored is None else self.iterations - self.explored
+        return 0 if self.history.explored is None else self.iterations - self.history.explored
 
     @property
     def step_size(self) -> float:
         return float((self.smoothed + 1) ** -self.schedule.step_exponent)
 
     @property
+    def annealing(self) -> float:
+        """The least ratio of a variance to its last value."""
+        length = self.schedule.exploration
+        return self.schedule.annealing if self.exploring and (length is None or self.iterations < length / 2) else 0
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The recent variance of each parameter's step."""
+        return np.mean(self.noises[-_RECENT:], axis=0) if self.noises else np.zeros(1)
+
+    @property
     def finished(self) -> bool:
-        if not len(self.thetas[0]):
+        if not len(self.theta):
             return True
         if not self.exploring and self.schedule.smoothing is not None:
             return self.smoothed >= self.schedule.smoothing
@@ -61,40 +80,70 @@ class Phases:
         return self.settled or (automatic and self.iterations >= self.schedule.max_iterations)
 
     @property
+    def done(self) -> float:
+        """About what share of the iterations lies behind."""
+        if self.finished:
+            return 1.0
+        if self.schedule.exploration is not None and self.schedule.smoothing is not None:
+            return self.iterations / (self.schedule.exploration + self.schedule.smoothing)
+        return self.iterations / (self.iterations + _USUAL_EXPLORATION)
+
+    @property
     def estimate(self) -> np.ndarray:
         if not self.schedule.averaging or not self.smoothed:
-            return self.thetas[-1]
-        return np.mean(self.thetas[-(self.smoothed - self.smoothed // 3) :], axis=0)
+            return self.theta
+        return np.mean(self.history.thetas[-(self.smoothed - self.smoothed // 3) :], axis=0)
 
-    def record(self, theta: np.ndarray, metric: Metric, score: np.ndarray, scores: np.ndarray) -> None:
-        """Take a new iterate, with the score that led to it and that of each group of chains."""
-        schedule, root, p, groups = self.schedule, metric.root, len(theta), len(scores)
-        self.thetas.append(theta)
-        # With one chain there is no spread to measure: a complete-data score has about one unit of noise.
-        white = (scores - scores.mean(0)) @ root / np.sqrt(groups * (groups - 1)) if groups > 1 else np.eye(p)
-        self.noises.append(np.square(white @ root.T).sum(0) / np.square(root).sum(1))
-        recent_noise = np.mean(self.noises[-3:], axis=0)
-        noise, self.noise = float(recent_noise.sum()), float(recent_noise.max())
-        self.last_step = metric.length(theta - self.thetas[-2])
-        plain = schedule.m_step == "em"
-        if self.exploring:
-            if plain:  # its steps can be small while it has far to go, so look at the drift over a long stretch
-                half = max(15, self.iterations // 4)
-                recent, before = self.thetas[-half:], self.thetas[-2 * half : -half]
-                calm = (
-                    self.iterations > 2 * half and metric.length(np.mean(recent, 0) - np.mean(before, 0)) ** 2 < noise
-                )
-            else:
-                calm = np.square(score @ root).sum() < 4 * min(noise, p) + 0.02 * p
-            self.calm = self.calm + 1 if calm else 0
-            if self.iterations == schedule.exploration or (schedule.exploration is None and self.calm >= self.patience):
-                self.explored = self.iterations
-            return
-        drift = metric.length(theta - self.thetas[-1 - self.smoothed]) ** 2
-        if schedule.exploration is None and not plain and drift > 10 * noise + 0.2 * p:
-            self.explored, self.calm = None, 0
-            return
+    def recorded(
+        self, theta: np.ndarray, figures: dict[str, float], metric: Metric, score: np.ndarray, scores: np.ndarray
+    ) -> "Phases":
+        """With a new iterate. ``score`` led to it, and ``scores`` has that of each group of chains."""
+        history = replace(self.history, thetas=(*self.history.thetas, theta), figures=(*self.history.figures, figures))
+        noises = (*self.noises, _step_noise(metric.root, scores))
+        moved = replace(self, history=history, noises=noises, last_step=metric.length(theta - self.theta))
+        return moved._explored_further(metric, score) if self.exploring else moved._smoothed_further(metric)
+
+    @property
+    def _patience(self) -> int:
+        """How often a sign of arrival must be seen. A pilot has seen it once."""
+        return 1 if self.history.piloted else 2
+
+    def _explored_further(self, metric: Metric, score: np.ndarray) -> "Phases":
+        calm = self.calm + 1 if self._is_calm(metric, score) else 0
+        length = self.schedule.exploration
+        if calm >= self._patience if length is None else self.iterations == length:
+            return replace(self, calm=calm, history=replace(self.history, explored=self.iterations))
+        return replace(self, calm=calm)
+
+    def _is_calm(self, metric: Metric, score: np.ndarray) -> bool:
+        noise = self.noise.sum()
+        p = len(score)
+        if self.schedule.m_step != "em":
+            return bool(np.square(score @ metric.root).sum() < _CALM_NOISE * min(noise, p) + _CALM_EACH * p)
+        stretch = max(_EM_STRETCH, self.iterations // 4)
+        if self.iterations <= 2 * stretch:
+            return False
+        thetas = self.history.thetas
+        drift = np.mean(thetas[-stretch:], 0) - np.mean(thetas[-2 * stretch : -stretch], 0)
+        return bool(metric.length(drift) ** 2 < noise)
+
+    def _smoothed_further(self, metric: Metric) -> "Phases":
+        em = self.schedule.m_step == "em"
+        drift = metric.length(self.theta - self.history.thetas[-1 - self.smoothed]) ** 2
+        drifted = drift > _DRIFT_NOISE * self.noise.sum() + _DRIFT_EACH * len(self.theta)
+        if drifted and self.schedule.exploration is None and not em:
+            return replace(self, calm=0, history=replace(self.history, explored=None))
         # Successive scores are correlated, which about doubles the variance of their mean.
         error = np.sqrt(2 * np.mean(self.noises[-self.smoothed :], axis=0).max() / self.smoothed)
-        least = 50 if plain else 0.15 * self.patience / self.accuracy
-        self.settled = bool(self.smoothed >= least and (error < self.accuracy or self.smoothed >= 10 * least))
+        least = _EM_SMOOTHING if em else _LEAST_SMOOTHING * self._patience / self.accuracy
+        enough = error < self.accuracy or self.smoothed >= _MOST_SMOOTHING * least
+        return replace(self, settled=bool(self.smoothed >= least and enough))
+
+
+def _step_noise(root: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The variance of each parameter's Newton step, in its standard errors, from the spread between groups."""
+    groups, p = scores.shape
+    white = np.eye(p)  # with one group there is no spread to measure: a complete-data score has about one unit of noise
+    if groups > 1:
+        white = (scores - scores.mean(0)) @ root / np.sqrt(groups * (groups - 1))
+    return np.square(white @ root.T).sum(0) / np.square(root).sum(1)

@@ -1,0 +1,234 @@
+"""Importance sampling on one shard. Independent replicates of the points give every figure its Monte Carlo error."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_saem.integrate import other_modes, points
+from pymc_saem.integrate.allocation import Allocation
+from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.proposal import Proposals, learn
+from pymc_saem.integrate.roughness import along_effects
+from pymc_saem.integrate.transport import Transport
+
+REPLICATES = 4
+_LEAST_LEFT = 1e-3  # of the weight, when the jackknife leaves out the replicate that holds nearly all of it
+_KINK_LEVELS = 2  # more for a density with kinks, whose error falls slowly
+_SPANNING_LEVELS = 2  # more for a subject with several modes, and one for each effect: most points fall between them
+_MOST_SPANNING_LEVEL = 11
+_UNEVEN_SHARE = 0.3  # of a subject's variance that is judged by its weights: four replicates can agree by chance
+_HARD_LEVELS = 3  # above the least, from which a subject can afford a second, larger pilot
+_LARGEST_PILOT_LEVEL = 12
+_POOR_LEVEL = 8  # a subject that passes it, and its forecast by two, has a poor proposal and starts again
+_SLACK = 1.5  # a final pass may miss its aim's variance by this factor, since the estimate of that is rough
+_MOST_GAIN = 8  # a variance that seems to fall by more at one doubling has been lucky
+_UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Sums of weights and of weighted scores. Subject i has 2 ** level[i] points in each replicate."""
+
+    shifts: np.ndarray  # (subjects, effects, replicates)
+    offset: np.ndarray  # (subjects,): weights are relative to exp(offset)
+    level: np.ndarray
+    weight: np.ndarray  # (subjects, replicates)
+    normal: np.ndarray  # the same sums for a standard normal target
+    square: np.ndarray  # (subjects,)
+    score: np.ndarray  # (subjects, replicates, parameters)
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's log-likelihood and score, (subjects, 1 + parameters), and the jackknife's errors of them.
+
+        The logarithm and the ratio both have a bias, which would add up over subjects. The jackknife removes it.
+        """
+        weights = whole_and_rest(self.weight[:, :, None], positive=True)
+        heights = np.log(weights / whole_and_rest(self.normal[:, :, None])) + self.offset[:, None, None]
+        return jackknife(np.concatenate([heights, whole_and_rest(self.score) / weights], axis=2))
+
+    def variances(self, units: np.ndarray) -> np.ndarray:
+        """Of the figures that the columns of ``units`` make of the estimates: (subjects, figures)."""
+        errors = self.estimates()[1]
+        variances = np.square(errors @ units[: errors.shape[2]]).sum(1)
+        return np.nan_to_num(variances, nan=_UNKNOWN_VARIANCE, posinf=_UNKNOWN_VARIANCE)
+
+    @property
+    def effective_share(self) -> np.ndarray:
+        """Each subject's effective sample size, as a fraction of its points."""
+        return self.weight.sum(1) ** 2 / self.square / (REPLICATES * 2.0**self.level)
+
+
+def whole_and_rest(sums: np.ndarray, positive: bool = False) -> np.ndarray:
+    """From (subjects, replicates, ...): the sum over the replicates, and then the sum without each of them."""
+    whole = sums.sum(1, keepdims=True)
+    rest = np.maximum(whole - sums, _LEAST_LEFT * whole) if positive else whole - sums
+    return np.concatenate([whole, rest], axis=1)
+
+
+def jackknife(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a figure of `whole_and_rest`: that figure less its bias, and errors whose squares add to its variance."""
+    mean = values[:, 1:].mean(1)
+    errors = (values[:, 1:] - mean[:, None]) * np.sqrt((REPLICATES - 1) / REPLICATES)
+    return REPLICATES * values[:, 0] - (REPLICATES - 1) * mean, errors
+
+
+@dataclass(frozen=True)
+class Sampled(Proposals):
+    integrals: Integrals  # with the score
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `sample` does."""
+
+    level: int  # each replicate gets 2 ** level points
+    restart: bool  # search for the modes from the prior's centre too
+    correct_transport: bool
+
+
+class Totals(NamedTuple):
+    """Sums over subjects."""
+
+    values: np.ndarray  # the log-likelihood, and then the score
+    noise: np.ndarray  # their Monte Carlo covariance
+    outer: np.ndarray  # the outer product of the subjects' scores
+
+
+class BySubject(NamedTuple):
+    log_likelihood: np.ndarray
+    variance: np.ndarray  # its Monte Carlo variance
+    score: np.ndarray
+    effective_share: np.ndarray
+
+
+def sample(state: Conditionals, theta: np.ndarray, scale: np.ndarray, plan: Plan) -> tuple[Sampled, bool]:
+    """Move to θ, fit the proposals, and integrate. Also says whether the density has kinks."""
+    known_single = isinstance(state, Proposals) and not len(state.several_modes)
+    state = state.moved(theta).at_modes(plan.restart)
+    spanning = None
+    if not known_single:
+        state, spanning = other_modes.search(state)
+    found = learn(state, scale, spanning, plan.correct_transport)
+
+    rough = along_effects(found.rng, found.problem, theta, found.proposal)
+    if rough.jumps and not found.jumps:
+        found = replace(found, jumps=True, transport=Transport.still(found.proposal.mean, len(theta)))
+    levels = np.full(found.problem.n_subjects, plan.level + _KINK_LEVELS * rough.kinks)
+    levels[found.several_modes] = min(plan.level + _SPANNING_LEVELS + found.problem.n_effects, _MOST_SPANNING_LEVEL)
+    return found.becoming(Sampled, integrals=_integrate(found, levels, len(theta))), rough.kinks
+
+
+def totals(state: Sampled) -> Totals:
+    values, errors = state.integrals.estimates()
+    errors = errors.reshape(-1, values.shape[1])
+    return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:])
+
+
+def sharpen_score(state: Sampled, units: np.ndarray, n_subjects: int) -> tuple[Sampled, Totals]:
+    """``units`` maps errors of the score to errors that should each have a variance of at most one."""
+    units = np.vstack([np.zeros(units.shape[1]), units])
+    state, sums = _meet(state, units, n_subjects, len(state.theta))
+    state = replace(state, integrals=sums)
+    return state, totals(state)
+
+
+def sharpen_likelihood(state: Sampled, aim: float, n_subjects: int) -> tuple[Sampled, BySubject]:
+    """Bring the log-likelihood's Monte Carlo error down to its aim. The scores stay as they were."""
+    state, sums = _meet(state, np.eye(1 + len(state.theta), 1) / aim, n_subjects, 0)
+    values, errors = sums.estimates()
+    scores = state.integrals.estimates()[0][:, 1:]
+    return state, BySubject(values[:, 0], np.square(errors[:, :, 0]).sum(1), scores, sums.effective_share)
+
+
+def _meet(state: Sampled, units: np.ndarray, n_subjects: int, n_scores: int) -> tuple[Sampled, Integrals]:
+    """Sums that meet this shard's share of an aim. With no scores the density's value is enough, and costs less."""
+    first = state.integrals
+    d = state.problem.n_effects
+    allocation = Allocation.of(state.problem, n_subjects, REPLICATES if n_scores else REPLICATES // 2)
+    variance = first.variances(units)
+    uneven = np.square(1 / first.effective_share)
+    by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]
+    level = allocation.plan((1 - _UNEVEN_SHARE) * variance + _UNEVEN_SHARE * by_weights, first.level, d)
+    if np.array_equal(level, first.level):
+        return state, first
+
+    hard = level > np.maximum(first.level, points.first_level(d) + _HARD_LEVELS)
+    state = _relearn(state, np.flatnonzero(hard), level, n_scores)
+    # Keeping the points that chose the levels would bias every subject in one direction.
+    return _top_up(state, _integrate(state, level, n_scores), units, allocation)
+
+
+def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allocation) -> tuple[Sampled, Integrals]:
+    """Add to new sums, in place, for the subjects that prove to need more points than was forecast."""
+    forecast = sums.level.copy()
+    variance = sums.variances(units)
+    while True:
+        chosen = allocation.neediest(variance, sums.level, _SLACK)
+        if not len(chosen):
+            return state, sums
+        sums.level[chosen] += 1
+        level = sums.level[chosen]
+        poor = (level > forecast[chosen] + 1) & (level > _POOR_LEVEL) & ~np.isin(chosen, state.several_modes)
+
+        again = chosen[poor]
+        state = _relearn(state, again, sums.level, sums.score.shape[2])
+        forecast[again] = sums.level[again]
+        sums.offset[again] = state.offset[again]
+        for array in (sums.weight, sums.normal, sums.square, sums.score, variance):
+            array[again] = 0
+
+        for each in np.unique(level):
+            _accumulate(state, sums, chosen[(level == each) & poor], 0, 2**each)
+            _accumulate(state, sums, chosen[(level == each) & ~poor], 2 ** (each - 1), 2**each)
+        variance[chosen] = np.maximum(sums.variances(units)[chosen], variance[chosen] / _MOST_GAIN)
+
+
+def _relearn(state: Sampled, which: np.ndarray, level: np.ndarray, n_scores: int) -> Sampled:
+    """Subjects that need many points can afford a larger pilot, which sees further into their tails."""
+    sizes = 2 ** np.minimum(level[which] // 2 * 2, _LARGEST_PILOT_LEVEL)
+    for size in np.unique(sizes):
+        state = state.relearnt(which[sizes == size], 2 * size)
+        if n_scores:
+            state = state.corrected(which[sizes == size], size)
+    return state
+
+
+def _integrate(state: Proposals, level: np.ndarray, n_scores: int) -> Integrals:
+    """Sums over new points."""
+    n, d = state.proposal.mean.shape
+    sums = Integrals(
+        shifts=points.random_cells(state.rng, (n, d, REPLICATES)),
+        offset=state.offset.copy(),
+        level=level.copy(),
+        weight=np.zeros((n, REPLICATES)),
+        normal=np.zeros((n, REPLICATES)),
+        square=np.zeros(n),
+        score=np.zeros((n, REPLICATES, n_scores)),
+    )
+    for each in np.unique(level):
+        _accumulate(state, sums, np.flatnonzero(level == each), 0, 2**each)
+    return sums
+
+
+def _accumulate(state: Proposals, sums: Integrals, which: np.ndarray, start: int, stop: int) -> None:
+    """Add points ``start:stop`` of each replicate to some subjects' sums."""
+    n_scores = sums.score.shape[2]
+    width = REPLICATES * (1 + state.problem.n_effects + n_scores)
+    most = points.span(width)
+    for first in range(start, stop, most):
+        last = min(first + most, stop)
+        for part in points.blocks(which, (last - first) * width):
+            proposal = state.proposal[part]
+            cells = points.lattice(sums.shifts[part], first, last)
+            u, log_q = points.locate(cells)
+            phi = proposal.place(u)
+            out = state.problem.evaluate("gradient" if n_scores else "value", state.theta, phi, part)
+            log_q += (sums.offset[part] - proposal.log_volume)[:, None]
+            weight = points.weights(out[:, 0] - log_q)
+            sums.weight[part] += weight.reshape(len(part), REPLICATES, -1).sum(2)
+            sums.normal[part] += points.normal_weights(cells).reshape(len(part), REPLICATES, -1).sum(2)
+            sums.square[part] += np.einsum("nm,nm->n", weight, weight)
+            if n_scores:
+                transport = state.transport[part]
+                sums.score[part] += transport.scores(out, transport.offsets(phi), REPLICATES, weight)

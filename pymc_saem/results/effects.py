@@ -1,0 +1,122 @@
+"""The groups that describe the subjects: ``individual``, ``conditional``, ``posterior`` and ``censored``."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+import xarray as xr
+
+from pymc_saem.core.shards import Shards, joined
+from pymc_saem.core.working import working_on
+from pymc_saem.integrate import draws
+from pymc_saem.integrate.importance import Sampled
+from pymc_saem.methods.interface import Marginal
+from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.reading import Reading
+from pymc_saem.model.tape import Tensor
+from pymc_saem.results.censored import censored_group
+from pymc_saem.results.datasets import Labeller
+from pymc_saem.results.quantities import Quantities
+
+MAX_DRAWN = 200_000_000  # values in the draws of the random effects
+_MAX_DERIVED = 5_000_000  # values in the draws of one Deterministic that is larger than the random effects
+_MOMENT_DRAWS = 500  # about as many points as its conditional moments take, even with no draws
+_DRAWS = 250  # in each chain, up to this many subjects. More subjects get fewer, but some
+_FEW_SUBJECTS = 64
+_FEWEST_DRAWS = 4
+_FARTHEST_LOG = 30  # from its estimate, so that a draw's exponential is finite
+
+
+def default_draws(n_subjects: int) -> int:
+    return int(np.clip(_DRAWS * (_FEW_SUBJECTS / n_subjects) ** (2 / 3), _FEWEST_DRAWS, _DRAWS))
+
+
+class _Natural:
+    """The random effects as the model declares them, and the Deterministics of them that are not too large."""
+
+    def __init__(self, reading: Reading, total_draws: int) -> None:
+        self.reading = reading
+        largest = max(len(reading.subjects.slot), _MAX_DERIVED // max(total_draws, _MOMENT_DRAWS))
+        self.tensors: dict[str, Tensor] = {effect.name: effect.natural for effect in reading.effects}
+        self.tensors |= {name: x for name, x in reading.deterministics[1].items() if x.size <= largest}
+        self._evaluation = Evaluation(reading.tape, list(self.tensors.values()))
+
+    def __call__(self, theta: np.ndarray, phi: np.ndarray) -> list[np.ndarray]:
+        """At one free θ, or one for each draw. The draws are each tensor's last axis."""
+        full = self.reading.problem.expand(theta)
+        with working_on(self.reading.problem):
+            return self._evaluation(full.reshape(len(full), -1), self.reading.elements(full, phi))
+
+
+def effect_groups(
+    shards: Shards[Sampled],
+    quantities: Quantities,
+    theta: np.ndarray,
+    found: Marginal,
+    size: tuple[int, int],
+    rng: np.random.Generator,
+) -> dict[str, xr.Dataset]:
+    """The shards must have settled at θ. ``size`` is the number of chains and of draws in each."""
+    reading = quantities.reading
+    labeller = Labeller(reading.model)
+    chains, length = size
+    natural = _Natural(reading, chains * length)
+    individual = _individual(shards, natural, theta)
+    groups = {"individual": labeller.dataset(individual, {"statistic": ["mode", "mean", "sd"]})}
+    if not length:
+        return groups | censored_group(shards, reading, theta, None, chains, rng)
+
+    def dataset(values: list[np.ndarray], others: Mapping[str, np.ndarray]) -> xr.Dataset:
+        arrays = (np.moveaxis(x, -1, 0).reshape(*size, *x.shape[:-1]) for x in values)
+        leading = {"chain": np.arange(chains), "draw": np.arange(length)}
+        return labeller.dataset({**others, **dict(zip(natural.tensors, arrays, strict=True))}, leading)
+
+    thetas = _population_draws(theta, found, reading.problem.bounded, chains * length, rng)
+    conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
+    population = quantities.named(quantities(reading.problem.expand(thetas)).T.reshape(*size, -1))
+    at_estimate, at_draws = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
+    groups |= {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}
+    return groups | censored_group(shards, reading, theta, conditional, chains, rng)
+
+
+def _individual(shards: Shards[Sampled], natural: _Natural, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """The mode, mean and sd of each tensor. The moments come from importance sampling, a slice of points at a time."""
+    reading = natural.reading
+    modes = natural(theta, shards.joined(draws.modes)[0][:, :, None])
+    owners = [reading.subject_of(x) for x in natural.tensors.values()]
+
+    def weighted_sums(sample: list[np.ndarray]) -> list[np.ndarray]:
+        phi, weight = sample
+        parts = zip(natural(theta, phi), modes, owners, strict=True)
+        with np.errstate(all="ignore"):
+            return [_power_sums(values, mode, weight.take(owner, axis=0)) for values, mode, owner in parts]
+
+    samples = (shards.joined(draws.weighted, *span) for span in draws.spans(reading.subjects.count))
+    sums = reduce(lambda a, b: list(map(np.add, a, b)), shards.each(weighted_sums, samples))
+    individual = {}
+    for name, mode, owner, (total, *moments) in zip(natural.tensors, modes, owners, sums, strict=True):
+        first, second = moments / total
+        if np.all(owner >= 0):
+            individual[name] = np.stack([mode[..., 0], mode[..., 0] + first, np.sqrt(np.maximum(second - first**2, 0))])
+    return individual
+
+
+def _power_sums(values: np.ndarray, mode: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Weighted sums of the distance from the mode, to the powers zero, one and two. ``values`` are overwritten."""
+    values -= mode
+    np.copyto(values, 0, where=weight == 0)  # a point with no weight may have no value either
+    first = np.einsum("...m,...m->...", weight, values)
+    second = np.einsum("...m,...m,...m->...", weight, values, values)
+    return np.stack([np.einsum("...m->...", weight), first, second])
+
+
+def _population_draws(
+    theta: np.ndarray, found: Marginal, bounded: np.ndarray, total: int, rng: np.random.Generator
+) -> np.ndarray:
+    """From the asymptotic normal distribution. What is at a bound, or along a flat direction, stays at the estimate."""
+    covariance = np.nan_to_num(found.information.covariance)
+    sd = np.sqrt(covariance.diagonal())
+    unit = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    steps = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((len(sd), total))
+    return theta[:, None] + np.where(bounded[:, None], np.clip(steps, -_FARTHEST_LOG, _FARTHEST_LOG), steps)
