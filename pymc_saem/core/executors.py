@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import loky
 
 T = TypeVar("T")
-Shared = TypeVar("Shared")
+Job = Callable[[Any], Any]  # takes the value that all jobs share
 
 _JOBS_AHEAD = 3  # for each worker: enough that none waits, and few enough that their data take little memory
 _POLL_SECONDS = 1  # after which a cluster that is still growing is given more work
@@ -75,9 +75,7 @@ class Executor:
         """Prepare a value that many jobs need, for `as_finished`."""
         return cloudpickle.dumps(value)
 
-    def as_finished(
-        self, jobs: Iterable[tuple[str, Callable[[Shared], T]]], shared: object
-    ) -> Generator[tuple[str, T], None, None]:
+    def as_finished(self, jobs: Iterable[tuple[str, Job]], shared: object) -> Generator[tuple[str, Any], None, None]:
         """Each key with the result of its job, which is called with the value that was given to `share`.
 
         Every job is pickled, wherever it runs, so that its result cannot depend on the place.
@@ -125,9 +123,7 @@ class _Pooled(Executor):
     def map(self, work: Callable[..., T], *iterables: Iterable[object]) -> Iterator[T]:
         return self._pool().map(work, *iterables)
 
-    def as_finished(
-        self, jobs: Iterable[tuple[str, Callable[[Shared], T]]], shared: object
-    ) -> Generator[tuple[str, T], None, None]:
+    def as_finished(self, jobs: Iterable[tuple[str, Job]], shared: object) -> Generator[tuple[str, Any], None, None]:
         packed = ((key, cloudpickle.dumps(job)) for key, job in jobs)
         unfinished: dict[str, bytes] = {}
         deaths = 0

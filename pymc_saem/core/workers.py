@@ -1,6 +1,3 @@
 """The type of a study's job."""
 
-from collections.abc import Callable
-from typing import Any
-
-Job = Callable[[Any], Any]  # takes what all jobs share
+from pymc_saem.core.executors import Job as Job

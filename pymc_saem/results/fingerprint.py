@@ -3,7 +3,10 @@
 It is stored in results, so the digest must never change. It ignores names, row order and the model's form.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
@@ -51,6 +54,31 @@ def same_data(one: str, other: str) -> bool:
     """A Potential does not say which of its arrays are covariates, so one model may have more than the other."""
     first, second = set(one.split()), set(other.split())
     return first <= second or second <= first
+
+
+def has_data_of(reading: Reading, groups: Mapping[str, xr.Dataset]) -> bool:
+    """Whether a model still has the data of a result's groups, row for row, as far as the result can tell."""
+    if reading.n_observations != int(groups["fit"]["n_observations"]):
+        return False
+    stored = groups.get("observed_data", {})
+    for rv in reading.model.observed_RVs:
+        values = np.asarray(reading.tracer(rv), rv.dtype)
+        if rv.name in stored and not np.array_equal(values, stored[rv.name].values, equal_nan=True):
+            return False
+    return same_data(fingerprint(reading), groups["fit"].attrs["data_fingerprint"])
+
+
+def density_signature(reading: Reading, full_theta: np.ndarray, phi: np.ndarray) -> float:
+    """The joint density in one number, which tells covariates and models apart too, however they are written.
+
+    Each subject's random effects are put near ``phi``, (effects,). A study's journal stores it, so it must not change.
+    """
+    subjects = reading.subjects
+    effects = phi[subjects.slot] + 0.01 * np.sin(subjects.subject + 1)
+    terms = [Symbolic(term.ids) for term, _ in reading.priors + reading.terms]
+    values = np.concatenate(Evaluation(reading.tape, terms)(full_theta[:, None], effects[:, None]))
+    # The inverse hyperbolic sine keeps one huge term from hiding a change in the others.
+    return float(np.arcsinh(values[np.isfinite(values)]).sum())
 
 
 def digest(values: np.ndarray) -> str:

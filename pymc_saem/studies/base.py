@@ -1,64 +1,67 @@
 """The fit that a study starts from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, result_groups
-from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
-from pymc_saem.model.tape import Symbolic
-from pymc_saem.results.fingerprint import fingerprint, same_data
+from pymc_saem.results.fingerprint import has_data_of
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import recorded, recorded_settings, reopen
 from pymc_saem.studies.refit import Fitter
+
+Values = Mapping[str, ArrayLike]  # by the name of a population variable
+Given = Mapping[str | Variable, ArrayLike]  # as a user gives them: by variable, name or element
+Names = str | Variable | Iterable[str | Variable]
+
+# `Base.scattered` has no need to be near the estimate: it only has to move every quantity that can move.
+_SCATTERED_POINTS = 8
+_FARTHEST_CENTRE = 3  # of a logarithm or logit: far out, a quantity would hardly move
+_RELATIVE_REACH = 0.1  # of any other parameter
+_LEAST_REACH = 1e-3  # of one that is near zero
+ROUNDING = 1e-12  # relative: quantities that differ by less are the same
 
 
 class Base:
     """A model read at its fit's estimate, with perhaps some more values held."""
 
-    def __init__(self, idata: Result, model: Any, hold: Mapping[str, Any] | None = None) -> None:
-        self.record, self.model, self.idata = recorded(idata), plain_model(model), idata
-        self.fit = result_groups(idata)["fit"]
+    def __init__(self, idata: Result, model: pm.Model | None, hold: Values | None = None) -> None:
+        self.idata = idata
+        self.record = recorded(idata)
+        self.model = plain_model(model)
         self.reading = reopen(idata, self.model)
-        self.fixed = dict(self.reading.fixed)
+        self.fit = _in_order(result_groups(idata)["fit"], self.reading.labels)
         self.estimates = {p.name: idata["estimate"][p.name].values for p in self.reading.population}
-        stored = self.fit["parameter"].values.tolist()
-        if sorted(stored) != sorted(self.reading.labels):
-            raise ModelError("The fit is of another model: the elements of its parameters have other labels.")
-        if stored != self.reading.labels:  # a copy of a model may list its variables in another order
-            self.fit = self.fit.sel(parameter=self.reading.labels, parameter_bis=self.reading.labels)
+        self.fixed = overlaid(self.reading.fixed, hold or {})
         if hold:
-            self.fixed = overlaid(self.fixed, hold)
             self.reading = self.read(self.estimates)
         self.quantities = Quantities(self.reading)
         self.theta = self.reading.problem.full_theta
         self.variance = np.nan_to_num(self.fit["unconstrained_covariance"].values.diagonal())
 
-    def read(self, initvals: Mapping[str, Any], **changes: Any) -> Reading:
+    def read(self, initvals: Values, **changes: object) -> Reading:
+        """The model again, as the fit read it but for some arguments of `Reading`."""
         arguments = {name: self.record[name] for name in ("random_effects", "priors", "backend")}
         arguments.update({"fixed": self.fixed, "initvals": initvals}, **changes)
         return Reading(self.model, **arguments)
 
-    def named(self, given: Mapping[Any, Any] | None, argument: str) -> dict[str, Any]:
+    def named(self, given: Given | None, argument: str) -> Values:
         """Values by variable, with NaN for the elements that are not named."""
         return population.by_name(self.model, given, argument, self.reading.roles.population)
 
     def require_own_data(self) -> None:
-        """Refuse a model whose data have changed since the fit, as far as the result can tell."""
-        observed = result_groups(self.idata).get("observed_data", {})
-        same = self.reading.n_observations == int(self.fit["n_observations"]) and all(
-            np.array_equal(np.asarray(self.reading.tracer(rv), rv.dtype), observed[rv.name].values, equal_nan=True)
-            for rv in self.model.observed_RVs
-            if rv.name in observed
-        )
-        if not same or not same_data(fingerprint(self.reading), self.fit.attrs["data_fingerprint"]):
+        if not has_data_of(self.reading, result_groups(self.idata)):
             raise ModelError("The model's data are not those of the fit. Fit it again, and pass that result.")
 
     def require_likelihood(self, what: str) -> None:
@@ -76,15 +79,15 @@ class Base:
         try:
             fresh = self.read({}).problem.full_theta
         except ModelError:  # some variable has no start of its own
-            fresh = self.read(
-                {name: np.array(x, float) for name, x in self.record["initvals"].items()}
-            ).problem.full_theta
+            initvals = {name: np.array(x, float) for name, x in self.record["initvals"].items()}
+            fresh = self.read(initvals).problem.full_theta
         return np.where(self.reading.held, self.theta, fresh)
 
     def fitter(self, precision: float, start: np.ndarray | None = None) -> Fitter:
         """Fits start at the estimate, or at ``start``. They need no long schedule, and are always refined."""
-        settings, problem = recorded_settings(self.idata), self.reading.problem
-        schedule = type(settings.schedule)(proposal=settings.schedule.proposal)
+        problem = self.reading.problem
+        settings = recorded_settings(self.idata)
+        schedule = Schedule(proposal=settings.schedule.proposal)
         fitter = Fitter(problem, replace(settings, schedule=schedule, refine=True, precision=precision), self._fresh)
         theta = self.theta if start is None else np.where(np.isfinite(start) & ~self.reading.held, start, self.theta)
         theta = fitter.off_bounds(theta, self.fit["parameter_status"].values, self.variance)
@@ -93,15 +96,17 @@ class Base:
     @cached_property
     def reported(self) -> np.ndarray:
         """The positions of the quantities that the data could move."""
-        return np.flatnonzero(np.ptp(self.scattered, axis=1) > 1e-12 * np.abs(self.scattered).max(1))
+        return np.flatnonzero(np.ptp(self.scattered, axis=1) > ROUNDING * np.abs(self.scattered).max(1))
 
     @cached_property
     def scattered(self) -> np.ndarray:
         """The quantities at a few arbitrary values of the free parameters, (quantities, points)."""
         problem = self.reading.problem
-        reach = np.where(problem.bounded, 1, 0.1 * np.abs(problem.theta) + 1e-3)[:, None]
-        centre = np.where(problem.bounded, np.clip(problem.theta, -3, 3), problem.theta)[:, None]
-        moves = np.random.default_rng(0).normal(size=(len(centre), 8))
+        reach = np.where(problem.bounded, 1, _RELATIVE_REACH * np.abs(problem.theta) + _LEAST_REACH)[:, None]
+        centre = np.where(problem.bounded, np.clip(problem.theta, -_FARTHEST_CENTRE, _FARTHEST_CENTRE), problem.theta)[
+            :, None
+        ]
+        moves = np.random.default_rng(0).normal(size=(len(centre), _SCATTERED_POINTS))
         return np.nan_to_num(self.quantities(problem.expand(centre + reach * moves)))
 
     @cached_property
@@ -116,23 +121,22 @@ class Base:
         """(fits, parameters) -> (fits, reported quantities)."""
         return self.quantities(np.reshape(full_thetas, (-1, len(self.theta))).T)[self.reported].T
 
-    def signature(self, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The joint density at one irregular point, which tells models and data sets apart however they are written."""
-        reading = self.reading
-        if at is None:
-            effects = reading.subjects.arrange(reading.tape.start("phi")).mean(0)
-            at = {"theta": self.theta + 0.01 * np.cos(np.arange(len(self.theta))), "effects": effects}
-        effects = np.array(at["effects"])[reading.subjects.slot] + 0.01 * np.sin(reading.subjects.subject + 1)
-        terms = [Symbolic(term.ids) for term, _ in reading.priors + reading.terms]
-        values = np.concatenate(Evaluation(reading.tape, terms)(np.array(at["theta"])[:, None], effects[:, None]))
-        # The arcsine keeps one huge term from hiding a change in the others.
-        return {**at, "value": float(np.arcsinh(values[np.isfinite(values)]).sum())}
+
+def _in_order(fit: xr.Dataset, labels: list[str]) -> xr.Dataset:
+    """A copy of a model may list its variables in another order than the fit."""
+    stored = fit["parameter"].values.tolist()
+    if stored == labels:
+        return fit
+    if sorted(stored) != sorted(labels):
+        raise ModelError("The fit is of another model: the elements of its parameters have other labels.")
+    return fit.sel(parameter=labels, parameter_bis=labels)
 
 
-def overlaid(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def overlaid(values: Values, changes: Values) -> Values:
     """NaN in a change keeps the old element."""
     merged = dict(values)
     for name, change in changes.items():
-        change = np.asarray(change, float)
-        merged[name] = np.where(np.isnan(change), np.asarray(values.get(name, np.nan), float), change)
+        new = np.asarray(change, float)
+        old = np.asarray(values.get(name, np.nan), float)
+        merged[name] = np.where(np.isnan(new), old, new)
     return merged

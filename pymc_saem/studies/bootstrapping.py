@@ -1,26 +1,28 @@
 """The bootstrap, by subject or parametric."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_saem._util.checks import one_of
-from pymc_saem.core.workers import Job
-from pymc_saem.errors import unknown_name
+from pymc_saem._util.files import FilePath
+from pymc_saem._util.seeds import RandomSeed
+from pymc_saem.core.executors import Job
 from pymc_saem.model.compat import Result
-from pymc_saem.model.reading import Reading
-from pymc_saem.model.tape import Symbolic
-from pymc_saem.results.status import listed
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.simulated import Source
-from pymc_saem.studies.study import INTERRUPTED, Study, probability, replicates, require_convergence, warn_of_failures
+from pymc_saem.studies.strata import Strata, groups_of, stratum_numbers
+from pymc_saem.studies.study import INTERRUPTED, Execution, Study, probability, replicates, warn_of_failures
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _PRECISION = 5.0  # an error of 0.05 standard errors in each replicate widens the intervals by a thousandth
 
@@ -59,16 +61,16 @@ class Bootstrap:
 
 def bootstrap(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     n: int = 200,
     method: str = "subjects",
-    strata: Any = None,
+    strata: Strata | None = None,
     ci_prob: float = 0.95,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     cores: int | None = None,
-    client: Any = None,
-    random_seed: Any = None,
+    client: "Client | None" = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Bootstrap:
     """Refit a model to resampled data, for standard errors and percentile intervals.
@@ -117,22 +119,27 @@ def bootstrap(
     >>> result.replicates.shape
     (20, 3)
     """
-    n, ci_prob, base = replicates(n), probability("ci_prob", ci_prob), Base(idata, model)
+    n = replicates(n)
+    ci_prob = probability("ci_prob", ci_prob)
+    base = Base(idata, model)
     parametric = one_of("method", method, ("subjects", "parametric")) == "parametric"
     if parametric and strata is not None:
         raise ValueError("A parametric bootstrap keeps every subject's design, so it takes no strata.")
     base.require_own_data()
-    require_convergence(base)
+    if not bool(base.fit["converged"]):
+        raise ValueError(f"This study needs a fit that has converged. {base.fit['status'].item()}")
     source = Source(base) if parametric else None
-    stratum = None if strata is None else _strata(base.reading, strata)
-    groups = [] if parametric else _groups(stratum, base.reading.subjects.count)
+    stratum = None if strata is None else stratum_numbers(base.reading, strata)
+    groups = groups_of(stratum, base.reading.subjects.count)
     estimate = base.natural(base.theta)[0]
-    common = {"checkpoint": checkpoint, "cores": cores, "client": client, "random_seed": random_seed}
-    study = Study("bootstrap", [base], {"method": method, "strata": stratum}, _PRECISION, progressbar, **common)
+    execution = Execution(checkpoint, cores, client, random_seed, progressbar)
+    study = Study("bootstrap", [base], {"method": method, "strata": stratum}, _PRECISION, execution)
 
     def job(k: int) -> Job:
-        seeds = [study.stream(k, 0), study.stream(k, 1)]
-        return source.job([(base, study.fitter)], seeds) if source else partial(refit.resampled, groups, seeds)
+        seeds = [study.stream(k, 0), study.stream(k, 1)]  # for the data, and for the fit
+        if source is None:
+            return partial(refit.resampled, groups, seeds)
+        return source.job([(base, study.fitter)], seeds)
 
     def digest(_: int, fits: list[Refit]) -> Record:
         return {"status": fits[0].status, "theta": fits[0].full_theta}
@@ -143,6 +150,10 @@ def bootstrap(
     warn_of_failures(status, "replicates", "The summary leaves them out, and may be too narrow if they are many.")
     good = status.index[status == CONVERGED]
     values = pd.DataFrame(base.natural(np.array([records[k]["theta"] for k in good])), good, base.labels)
+    return Bootstrap(_summary(values, estimate, ci_prob), values.reindex(status.index), status, study.seed)
+
+
+def _summary(values: pd.DataFrame, estimate: np.ndarray, ci_prob: float) -> pd.DataFrame:
     columns = {
         "estimate": estimate,
         "median": values.median(),
@@ -151,42 +162,4 @@ def bootstrap(
         "ci_lower": values.quantile((1 - ci_prob) / 2),
         "ci_upper": values.quantile((1 + ci_prob) / 2),
     }
-    return Bootstrap(pd.DataFrame(columns), values.reindex(status.index), status, study.seed)
-
-
-def _groups(stratum: np.ndarray | None, count: int) -> list[np.ndarray]:
-    stratum = np.zeros(count, int) if stratum is None else stratum
-    groups = [np.flatnonzero(stratum == each) for each in range(stratum.max() + 1)]
-    if 2 * sum(len(group) == 1 for group in groups) > count:
-        raise ValueError("Most subjects are alone in their stratum, and could not be resampled. Use fewer strata.")
-    return groups
-
-
-def _strata(reading: Reading, strata: Any) -> np.ndarray:
-    """A number for each subject."""
-    count, labels = reading.subjects.count, reading.subject_axis[1]
-    rows = reading.terms[0][1] if len(reading.terms) == 1 else None  # each observation's subject
-    if isinstance(strata, str):
-        if strata not in reading.model.named_vars or isinstance(reading.tracer(reading.model[strata]), Symbolic):
-            raise unknown_name("strata", strata, [v.name for v in reading.model.data_vars], "a pm.Data of the model")
-        strata = reading.tracer(reading.model[strata])
-    if isinstance(strata, pd.Series) and (rows is None or len(strata) != len(rows) or len(rows) == count):
-        # A plain range is a column's row numbers, not labels.
-        strata = strata.to_numpy() if strata.index.equals(pd.RangeIndex(count)) and not strata.index.name else strata
-        strata = strata.to_dict() if isinstance(strata, pd.Series) and strata.index.is_unique else strata
-    if isinstance(strata, Mapping):
-        if absent := [label for label in labels if label not in strata]:
-            raise ValueError(f"strata has no value for the subjects {listed(absent)}.")
-        strata = [strata[label] for label in labels]
-    values = np.asarray(strata, object)
-    owner = np.arange(count) if values.shape == (count,) else rows
-    if owner is None or values.shape != owner.shape:
-        also = "" if rows is None else f" or each of the {len(rows)} observations"
-        raise ValueError(
-            f"strata needs one value for each of the {count} subjects{also}, but has shape {values.shape}."
-        )
-    codes, stratum = pd.factorize(values)[0], np.zeros(count, int)
-    stratum[owner] = codes
-    if len(bad := np.unique(owner[(codes < 0) | (stratum[owner] != codes)])):
-        raise ValueError(f"strata is missing, or varies, within the subjects {listed(labels[bad])}.")
-    return np.asarray(pd.factorize(stratum)[0])
+    return pd.DataFrame(columns)

@@ -1,51 +1,55 @@
 """The coefficients that a covariate search may free, and the tests that screen them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError
 from pymc_saem.results.status import listed
-from pymc_saem.studies.base import Base
+from pymc_saem.studies.base import Base, Names, Values
 
 Subset = frozenset[int]  # the candidates that are in a model
+
+_SINGULAR = 1e-7  # an eigenvalue of a unit-diagonal information, against the largest, that is a ridge's
+_TINY = 1e-300  # keeps a parameter with no information from a division by zero
 
 
 class Candidates:
     """Each is a group of elements of θ, which are held at their null values while it is out of the model."""
 
-    def __init__(self, base: Base, given: Any) -> None:
-        self._base, reading = base, base.reading
+    def __init__(self, base: Base, given: Names | Mapping[str, Names]) -> None:
+        self._base = base
+        reading = base.reading
         if isinstance(given, Mapping):
             groups = {str(label): self._positions(names) for label, names in given.items()}
         else:
             groups = {reading.labels[k]: [k] for k in self._positions(given)}
-        self.labels, self.groups = list(groups), [np.array(group, int) for group in groups.values()]
-        if not groups or not all(groups.values()):
-            raise ValueError("candidates must name at least one coefficient, and so must each group in it.")
-        self.everything, counts = np.unique(np.concatenate(self.groups), return_counts=True)
-        if len(twice := self.everything[counts > 1]):
-            raise ValueError(f"candidates has {listed([reading.labels[k] for k in twice])} in more than one group.")
-        if mixed := [label for label, group in groups.items() if np.ptp(reading.held[group].astype(int))]:
-            raise ValueError(f"The fit holds only some of the coefficients of {listed(mixed)}. Fix all or none.")
+        _check_groups(base, groups)
+        self.labels = list(groups)
+        self.groups = [np.array(group, int) for group in groups.values()]
+        self.everything = np.sort(np.concatenate(self.groups))
         self.first = frozenset(k for k, group in enumerate(self.groups) if not reading.held[group].any())
         self.null = base.read(base.estimates, fixed=self.fixed(frozenset())).problem.full_theta
-        if len(edge := self.everything[~np.isfinite(self.null[self.everything])]):
+        on_edge = [reading.labels[k] for k in self.everything if not np.isfinite(self.null[k])]
+        if on_edge:
             raise ModelError(
-                f"{listed([reading.labels[k] for k in edge])} cannot be searched: the value without an effect is on "
+                f"{listed(on_edge)} cannot be searched: the value without an effect is on "
                 "the edge of its support. Give a coefficient a prior that allows both signs, such as pm.Normal."
             )
 
-    def _positions(self, names: Any) -> list[int]:
-        single = isinstance(names, str) or hasattr(names, "owner") or not isinstance(names, Iterable)
+    def _positions(self, names: Names) -> list[int]:
+        """In θ, of the elements that the names stand for."""
+        if isinstance(names, str | Variable) or not isinstance(names, Iterable):
+            names = [names]
         found: list[int] = []
-        for name in [names] if single else names:
-            [(variable, mask)] = self._base.named({name: 0.0}, "candidates").items()
+        for name in names:
+            [(variable, values)] = self._base.named({name: 0.0}, "candidates").items()
             p = next(p for p in self._base.reading.population if p.name == variable)
             if p.natural.size != p.size:
                 raise ModelError(f"{p.name} cannot be searched: its transform ties its elements together.")
-            found += (p.span.start + np.flatnonzero(np.broadcast_to(np.equal(mask, 0), p.shape))).tolist()
+            is_named = np.broadcast_to(~np.isnan(values), p.shape)
+            found += (p.span.start + np.flatnonzero(is_named)).tolist()
         return list(dict.fromkeys(found))
 
     def inside(self, subset: Iterable[int]) -> np.ndarray:
@@ -55,22 +59,38 @@ class Candidates:
         return np.union1d(np.setdiff1d(self._base.reading.problem.free, self.everything), self.inside(subset))
 
     def start(self, subset: Subset, full_theta: np.ndarray) -> np.ndarray:
-        theta, outside = full_theta.copy(), np.setdiff1d(self.everything, self.inside(subset))
+        """θ, with the candidates that are out of the model at their null values."""
+        theta = full_theta.copy()
+        outside = np.setdiff1d(self.everything, self.inside(subset))
         theta[outside] = self.null[outside]
         return theta
 
-    def fixed(self, subset: Subset) -> dict[str, Any]:
+    def fixed(self, subset: Subset) -> Values:
         """The ``fixed`` argument of `fit` for a model. A null value is the one that the base fit held, or else zero."""
-        fixed, inside = dict(self._base.fixed), self.inside(subset)
+        fixed = dict(self._base.fixed)
+        inside = self.inside(subset)
         for p in self._base.reading.population:
             span = np.arange(p.span.start, p.span.stop)
-            if (searched := np.isin(span, self.everything)).any():
+            searched = np.isin(span, self.everything)
+            if searched.any():
                 values = np.broadcast_to(np.asarray(fixed.pop(p.name, np.nan), float), p.shape).flatten()
                 values[searched & np.isnan(values)] = 0
                 values[np.isin(span, inside)] = np.nan
                 if not np.isnan(values).all():
                     fixed[p.name] = values.reshape(p.shape)[()]
         return fixed
+
+
+def _check_groups(base: Base, groups: dict[str, list[int]]) -> None:
+    if not groups or not all(groups.values()):
+        raise ValueError("candidates must name at least one coefficient, and so must each group in it.")
+    elements, counts = np.unique(np.concatenate(list(groups.values())), return_counts=True)
+    twice = [base.reading.labels[k] for k in elements[counts > 1]]
+    if twice:
+        raise ValueError(f"candidates has {listed(twice)} in more than one group.")
+    mixed = [label for label, group in groups.items() if len(set(base.reading.held[group])) > 1]
+    if mixed:
+        raise ValueError(f"The fit holds only some of the coefficients of {listed(mixed)}. Fix all or none.")
 
 
 def score_statistic(score: np.ndarray, information: np.ndarray, tested: np.ndarray, nuisance: np.ndarray) -> float:
@@ -80,17 +100,18 @@ def score_statistic(score: np.ndarray, information: np.ndarray, tested: np.ndarr
     """
     if not np.isfinite(score.sum() + information.sum()):
         return np.inf
-    unit = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    score, information = score * unit, information * unit * unit[:, None]
+    unit = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), _TINY))
+    score = score * unit
+    information = information * unit * unit[:, None]
     tested = tested[information.diagonal()[tested] != 0]
     across = information[np.ix_(tested, nuisance)]
-    regression = across @ np.linalg.pinv(information[np.ix_(nuisance, nuisance)], 1e-7, hermitian=True)
+    regression = across @ np.linalg.pinv(information[np.ix_(nuisance, nuisance)], _SINGULAR, hermitian=True)
     score = score[tested] - regression @ score[nuisance]
     return quadratic_form(score, information[np.ix_(tested, tested)] - regression @ across.T, np.inf)
 
 
 def quadratic_form(x: np.ndarray, matrix: np.ndarray, indefinite: float) -> float:
-    """x' matrix⁻¹ x."""
+    """x' matrix⁻¹ x, or ``indefinite`` if the matrix is not positive definite."""
     try:
         return float(np.square(np.linalg.solve(np.linalg.cholesky(matrix), x)).sum())
     except np.linalg.LinAlgError:

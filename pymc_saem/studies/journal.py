@@ -5,7 +5,6 @@ Lines are only ever appended, so a kill can at worst cut the last one short.
 
 import json
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,20 @@ import numpy as np
 
 from pymc_saem._util.files import FilePath, replacing
 
-FORMAT, VERSION = "pymc_saem study", 1
-Record = dict[str, Any]
+FORMAT = "pymc_saem study"
+VERSION = 1
+Record = dict[str, Any]  # what JSON can hold, and arrays
+
+_LONGEST_HEADER = 10_000_000  # bytes, so that some other large file is not read whole
 
 
-def plain(value: Any) -> Any:
+def plain(record: Record) -> Record:
     """As it will be read back, so that a resumed study sees what an unbroken one does."""
-    return json.loads(_line(value))
+    return _parsed(_line(record))
 
 
-def _line(value: Any) -> bytes:
-    return json.dumps(value, default=lambda x: np.asarray(x).tolist()).encode() + b"\n"
+def _line(record: Record) -> bytes:
+    return json.dumps(record, default=lambda x: np.asarray(x).tolist()).encode() + b"\n"
 
 
 class Journal:
@@ -44,13 +46,14 @@ class Journal:
 
     def _read(self, path: Path) -> None:
         with path.open("rb") as file:
-            first = file.readline(10_000_000)
+            first = file.readline(_LONGEST_HEADER)
             header = _parsed(first)
             if header.get("format") != FORMAT or not first.endswith(b"\n"):
                 raise self.refusal("it is not the checkpoint of a study")
             if header.get("version") != VERSION:
                 raise self.refusal(f"its format is version {header.get('version')}, and this release reads {VERSION}")
-            self.header, self._whole = header, len(first)
+            self.header = header
+            self._whole = len(first)
             for number, line in enumerate(file, 2):
                 if not line.endswith(b"\n"):
                     break
@@ -60,7 +63,7 @@ class Journal:
                 self.records[entry["job"]] = entry["result"]
                 self._whole += len(line)
 
-    def begin(self, header: Mapping[str, Any]) -> None:
+    def begin(self, header: Record) -> None:
         """Start a new file with this header, or drop the torn end of an old one."""
         if self.path is None:
             return

@@ -4,27 +4,46 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
-from pymc_saem.core.workers import Job
+from pymc_saem._util.files import FilePath
+from pymc_saem._util.seeds import RandomSeed
+from pymc_saem.core.executors import Job
 from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import positions
 from pymc_saem.results.scales import Scales
 from pymc_saem.results.status import listed
 from pymc_saem.studies import refit
-from pymc_saem.studies.base import Base
+from pymc_saem.studies.base import ROUNDING, Base, Names
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
-from pymc_saem.studies.study import Study, probability, warn_of_failures
+from pymc_saem.studies.study import Execution, Study, probability, warn_of_failures
 from pymc_saem.studies.walk import Axis, Peak, walk
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.figure import Figure
 
 _SIDES = {"lower": -1, "upper": 1}
 _MAX_PANELS = 60
+_PRECISION = 1.0  # that of a fit, since a limit rests on a small difference of log-likelihoods
+
+# A deviance below zero shows a higher maximum only if it is beyond what the optimiser and the sampling can miss.
+_OPTIMISER_SLACK = 0.1
+_MONTE_CARLO_SLACK = 10  # standard errors of the log-likelihood
+
+# The first step of a parameter that has no standard error is one for a logarithm or logit, and otherwise:
+_RELATIVE_STEP = 0.1
+_LEAST_STEP = 0.01
+
+Limits = dict[tuple[int, str], Record]  # what `walk` found, by the position of a quantity and the side
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +73,7 @@ class Profile:
         table = self.summary.to_string(float_format="{:.4g}".format)
         return f"{table}\n\n{100 * self.ci_prob:g}% profile-likelihood intervals."
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw each profile, with the threshold and the limits. Returns a Matplotlib figure."""
         from pymc_saem.studies.profile_plot import draw
 
@@ -65,14 +84,14 @@ class Profile:
 
 def profile(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
-    var_names: Any = None,
+    var_names: Names | None = None,
     ci_prob: float = 0.95,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     cores: int | None = None,
-    client: Any = None,
-    random_seed: Any = None,
+    client: "Client | None" = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Profile:
     """Find confidence intervals from the profile likelihood.
@@ -112,48 +131,73 @@ def profile(
     >>> result.summary.loc["mean", ["ci_lower", "ci_upper"]].astype(float).round(1).tolist()
     [3.7, 6.3]
     """
-    ci_prob, base = probability("ci_prob", ci_prob), Base(idata, model)
+    ci_prob = probability("ci_prob", ci_prob)
+    base = Base(idata, model)
     base.require_own_data()
-    chosen, labels, z = _chosen(base, var_names), base.quantities.labels, _root_threshold(ci_prob)
-    common = {"checkpoint": checkpoint, "cores": cores, "client": client, "random_seed": random_seed}
-    with Study("profile", [base], {"ci_prob": ci_prob}, 1.0, progressbar, **common) as study:
+    chosen = _chosen(base, var_names)
+    twin = _twins(base)
+    execution = Execution(checkpoint, cores, client, random_seed, progressbar)
+    with Study("profile", [base], {"ci_prob": ci_prob}, _PRECISION, execution) as study:
         peak = _peak(study, base)
         estimate = base.quantities(peak.full_theta[:, None])[:, 0]
-        twin, (lower, upper) = _twins(base), base.bounds
-        limits = [(k, side) for k in dict.fromkeys(twin[chosen].tolist()) for side in _SIDES]
+        limits = _limits(study, base, peak, estimate, twin[chosen].tolist(), _root_threshold(ci_prob))
+    warn_of_failures((record["status"] for record in limits.values()), "limits", "They are NaN in the summary.")
+    summary, points = _tables(base, estimate, {(k, side): limits[twin[k], side] for k in chosen for side in _SIDES})
 
-        def job(j: int) -> Job:
-            k, side = limits[j]
-            axis = Axis(base.quantities.evaluation, k, Scales(estimate[k], lower[k], upper[k]))
-            return partial(walk, axis, _SIDES[side], peak, z, study.stream(1, k, j % 2))
-
-        # The value in the key keeps a checkpoint from serving a Deterministic that has been redefined.
-        keys = [f"{side} {k} {labels[k]} {estimate[k]:.9g}" for k, side in limits]
-        found = dict(zip(limits, study.run("Profile limits", keys, job, lambda _, record: record), strict=True))
-    warn_of_failures((record["status"] for record in found.values()), "limits", "They are NaN in the summary.")
-    rows, points = {}, list[tuple[str, float, float]]()
-    for k in chosen:
-        low, high = (found[twin[k], side] for side in _SIDES)
-        rows[labels[k]] = estimate[k], low["limit"], high["limit"], _status(low, high, lower[k], upper[k])
-        values = [*low["values"][::-1], estimate[k], *high["values"]]
-        points += zip([labels[k]] * len(values), values, [*low["deviances"][::-1], 0, *high["deviances"]], strict=True)
-    summary = pd.DataFrame(rows.values(), list(rows), ["estimate", "ci_lower", "ci_upper", "status"])
-    table = pd.DataFrame(points, columns=["quantity", "value", "deviance"])
-    best = table.loc[table["deviance"].idxmin()]
-    if best["deviance"] < -0.1 - 10 * float(base.fit["log_likelihood_mcse"]):
+    best = points.loc[points["deviance"].idxmin()]
+    if best["deviance"] < -_OPTIMISER_SLACK - _MONTE_CARLO_SLACK * float(base.fit["log_likelihood_mcse"]):
         message = (
             f"The log-likelihood is higher by {-best['deviance'] / 2:.3g} at {best['quantity']} = {best['value']:.4g}, "
             "so the fit is at a local maximum and the intervals are wrong. Fit again with initvals near that value."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return Profile(summary, table, ci_prob, study.seed)
+    return Profile(summary, points, ci_prob, study.seed)
+
+
+def _limits(study: Study, base: Base, peak: Peak, estimate: np.ndarray, quantities: list[int], z: float) -> Limits:
+    """Walk to both limits of each quantity, once however often it is listed."""
+    lower, upper = base.bounds
+    wanted = [(k, side) for k in dict.fromkeys(quantities) for side in _SIDES]
+
+    def job(j: int) -> Job:
+        k, side = wanted[j]
+        axis = Axis(base.quantities.evaluation, k, Scales(estimate[k], lower[k], upper[k]))
+        return partial(walk, axis, _SIDES[side], peak, z, study.stream(1, k, int(side == "upper")))
+
+    # The value in the key keeps a checkpoint from serving a Deterministic that has been redefined.
+    keys = [f"{side} {k} {base.quantities.labels[k]} {estimate[k]:.9g}" for k, side in wanted]
+    return dict(zip(wanted, study.run("Profile limits", keys, job, lambda _, record: record), strict=True))
+
+
+def _tables(base: Base, estimate: np.ndarray, limits: Limits) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The summary and the points of `Profile`."""
+    lower, upper = base.bounds
+    rows = {}
+    points = []
+    for k in dict.fromkeys(k for k, _ in limits):
+        label = base.quantities.labels[k]
+        low = limits[k, "lower"]
+        high = limits[k, "upper"]
+        notes = [*_notes("lower", low, lower[k]), *_notes("upper", high, upper[k])]
+        rows[label] = estimate[k], low["limit"], high["limit"], ", ".join(notes) or CONVERGED
+        values = [*low["values"][::-1], estimate[k], *high["values"]]
+        deviances = [*low["deviances"][::-1], 0, *high["deviances"]]
+        points += [(label, *point) for point in zip(values, deviances, strict=True)]
+    summary = pd.DataFrame(rows.values(), list(rows), ["estimate", "ci_lower", "ci_upper", "status"])
+    return summary, pd.DataFrame(points, columns=["quantity", "value", "deviance"])
+
+
+def _notes(side: str, record: Record, bound: float) -> list[str]:
+    if record["status"] != CONVERGED:
+        return [f"{side} limit failed: {record['status']}"]
+    return [f"no {side} limit"] if record["limit"] == bound else []
 
 
 def _root_threshold(ci_prob: float) -> float:
     return NormalDist().inv_cdf((1 + ci_prob) / 2)
 
 
-def _chosen(base: Base, var_names: Any) -> np.ndarray:
+def _chosen(base: Base, var_names: Names | None) -> np.ndarray:
     # The names are the model's, not the fit's, so that a Deterministic can be added after fitting.
     names = xr.Dataset(
         {"quantity_variable": ("quantity", base.quantities.variables)}, {"quantity": base.quantities.labels}
@@ -169,7 +213,7 @@ def _chosen(base: Base, var_names: Any) -> np.ndarray:
 def _twins(base: Base) -> np.ndarray:
     """For each quantity, the first that is the same function of θ, as a correlation matrix's two halves are."""
     values = base.scattered
-    same = np.isclose(values[:, None], values, rtol=1e-12, atol=0).all(2) | np.eye(len(values), dtype=bool)
+    same = np.isclose(values[:, None], values, rtol=ROUNDING, atol=0).all(2) | np.eye(len(values), dtype=bool)
     return np.asarray(same.argmax(1))
 
 
@@ -181,21 +225,12 @@ def _peak(study: Study, base: Base) -> Peak:
         if not found.maximised or found.information is None:
             raise ValueError(f"A profile needs the likelihood's maximum, but the fit ends as: {found.status}.")
         # A parameter at a bound, or along a ridge, has no variance: give it the scale of its first step.
-        covariance, restart = found.information.covariance, study.fitter.restart(found, problem.free)
-        vague = (found.information.status != "estimated") | (restart != found.full_theta)[problem.free]
-        first_step = np.where(problem.bounded, 1, 0.1 * np.abs(restart[problem.free]) + 0.01)
-        covariance = np.where(vague | vague[:, None], np.diag(first_step**2), covariance)
+        restart = study.fitter.restart(found, problem.free)
+        vague = (found.information.status != ESTIMATED) | (restart != found.full_theta)[problem.free]
+        first_step = np.where(problem.bounded, 1, _RELATIVE_STEP * np.abs(restart[problem.free]) + _LEAST_STEP)
+        covariance = np.where(vague | vague[:, None], np.diag(first_step**2), found.information.covariance)
         return {"theta": found.full_theta, "restart": restart, "value": found.log_likelihood, "covariance": covariance}
 
     job = partial(refit.varied, problem.full_theta, problem.free, study.stream(0))
     [top] = study.run("Maximum", ["maximum"], lambda _: job, digest)
     return Peak(np.array(top["theta"]), np.array(top["restart"]), top["value"], np.array(top["covariance"]))
-
-
-def _status(low: Record, high: Record, lower: float, upper: float) -> str:
-    notes = [
-        f"{side} limit failed: {record['status']}" if record["status"] != CONVERGED else f"no {side} limit"
-        for side, record, bound in (("lower", low, lower), ("upper", high, upper))
-        if record["status"] != CONVERGED or record["limit"] == bound
-    ]
-    return ", ".join(notes) or CONVERGED

@@ -1,29 +1,28 @@
 """Stepwise selection of covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
+import pymc as pm
 
 from pymc_saem._util.checks import one_of
-from pymc_saem.core.workers import Job
+from pymc_saem._util.files import FilePath
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.fitting.driver import fit
-from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result
-from pymc_saem.studies import refit
-from pymc_saem.studies.base import Base
-from pymc_saem.studies.candidates import Candidates, Subset, quadratic_form, score_statistic
-from pymc_saem.studies.journal import Record
-from pymc_saem.studies.refit import CONVERGED, Refit
-from pymc_saem.studies.study import Study, probability, warn_of_failures
+from pymc_saem.studies.base import Base, Names, Values
+from pymc_saem.studies.candidates import Candidates
+from pymc_saem.studies.stepwise import COLUMNS, Stepwise
+from pymc_saem.studies.study import Execution, Study, probability, warn_of_failures
 
-_BATCH = 3  # candidates fitted at once; it must not depend on the workers, or the path would
-_MARGIN = 2.0  # a screening statistic must be this factor on the wrong side of the threshold to spare a fit
-_COLUMNS = ["step", "action", "candidate", "screening", "statistic", "df", "pvalue", "log_likelihood", "bicc"]
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PRECISION = 1.0  # that of a fit, since each decision rests on a small difference of log-likelihoods
+_PRINTED = [name for name in COLUMNS if name not in ("screening", "status", "accepted")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,30 +50,30 @@ class Selection:
 
     selected: list[str]
     idata: Result
-    fixed: dict[str, Any]
+    fixed: Values
     path: pd.DataFrame
     n_fits: int
     random_seed: int
 
     def __repr__(self) -> str:
-        steps = self.path.loc[self.path["accepted"], [name for name in _COLUMNS if name != "screening"]]
+        steps = self.path.loc[self.path["accepted"], _PRINTED]
         table = steps.to_string(index=False, na_rep="", float_format=lambda x: f"{x:.2f}" if abs(x) > 1 else f"{x:.2g}")
         return f"{table}\n\nSelected after {self.n_fits} fits: {', '.join(self.selected) or 'nothing'}."
 
 
 def select_covariates(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
-    candidates: Any,
+    candidates: Names | Mapping[str, Names],
     criterion: str = "bicc",
     forward: float = 0.05,
     backward: float = 0.01,
     screen: bool = True,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     cores: int | None = None,
-    client: Any = None,
-    random_seed: Any = None,
+    client: "Client | None" = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Selection:
     """Search stepwise for the covariate effects that the data support.
@@ -131,151 +130,26 @@ def select_covariates(
     base.require_likelihood("select_covariates")
     pool = Candidates(base, candidates)
     options = {"candidates": pool.groups, "criterion": criterion, "screen": bool(screen)}
-    options |= {"forward": levels["add"], "backward": levels["remove"]} if by_test else {}
-    common = {"checkpoint": checkpoint, "cores": cores, "client": client, "random_seed": random_seed}
-    with Study("select_covariates", [base], options, 1.0, progressbar, **common) as study:
-        search = _Search(study, base, pool, levels if by_test else None, bool(screen))
+    if by_test:
+        options |= {"forward": levels["add"], "backward": levels["remove"]}
+    execution = Execution(checkpoint, cores, client, random_seed, progressbar)
+    with Study("select_covariates", [base], options, _PRECISION, execution) as study:
+        search = Stepwise(study, pool, base.reading.bicc_charges, levels if by_test else None, bool(screen))
         search.run()
     statuses = [record["status"] for record in search.fits.values()]
     warn_of_failures(statuses, "fits", "Their changes were not made: see the column 'status' of the path.")
+
     fixed = pool.fixed(search.current)
-    values = base.quantities.named(base.quantities(np.array(search.fits[search.current]["restart"])[:, None])[:, 0])
+    values = base.quantities.named(base.quantities(search.restart[:, None])[:, 0])
     final = fit(
         base.model,
         **{name: base.record[name] for name in ("method", "random_effects", "backend", "chains", "draws")},
         fixed=fixed,
         initvals={name: values[name] for name in base.estimates},
-        schedule=Schedule(proposal=study.fitter.settings.schedule.proposal),
+        schedule=Schedule(proposal=base.record["schedule"]["proposal"]),
         cores=cores,
         random_seed=study.seed,
         progressbar=False,
     )
-    path = pd.DataFrame(search.rows, columns=[*_COLUMNS, "status", "accepted"])
-    return Selection([pool.labels[k] for k in sorted(search.current)], final, fixed, path, len(statuses), study.seed)
-
-
-class _Search:
-    """``levels`` has the p-value of each action, or is None for BICc."""
-
-    def __init__(
-        self, study: Study, base: Base, pool: Candidates, levels: dict[str, float] | None, screen: bool
-    ) -> None:
-        self.study, self.pool, self.levels, self.screen = study, pool, levels, screen
-        reading = base.reading
-        self.charges = reading.bicc_charges
-        self.current, self.steps = pool.first, 0
-        self.fits: dict[Subset, Record] = {}
-        self._fit([self.current], study.fitter.problem.full_theta)
-        if (status := self.fits[self.current]["status"]) != CONVERGED:
-            raise ValueError(f"The starting model's fit ends as: {status}. Start with the candidates fixed at zero.")
-        self.rows = [{"step": 0, "action": "start", "candidate": "", "df": 0, "accepted": True}]
-        self.rows[0] |= self._figures(self.current)
-
-    def run(self) -> None:
-        """BICc falls at every step, and the tests make one pass each way, so it cannot cycle."""
-        while True:
-            while self._step("add"):
-                pass
-            before = self.current
-            while self._step("remove"):
-                pass
-            if self.levels or self.current == before:
-                return
-
-    def _step(self, action: str) -> bool:
-        """Make the best change of one kind, if there is one worth making."""
-        adding = action == "add"
-        options = [k for k in range(len(self.pool.groups)) if (k in self.current) != adding]
-        if not options:
-            return False
-        self.steps += 1
-        screening, order = self._screen(options, adding) if self.screen else ({}, options)
-        sign = 1 if adding else -1
-        queue = [k for k in order if not sign * screening.get(k, np.nan) < sign * self._bar(k, action) / _MARGIN**sign]
-        best, size = None, _BATCH if self.screen else len(options)
-        while queue and best is None:
-            batch, queue = queue[:size], queue[size:]
-            self._fit([self.current ^ {k} for k in batch], np.array(self.fits[self.current]["restart"]))
-            passed = [k for k in batch if sign * (self._statistic(k) - self._bar(k, action)) > 0]
-            best = max(passed, key=lambda k: sign * self._strength(k, self._statistic(k)), default=None)
-        for k in order:
-            statistic, df = self._statistic(k), len(self.pool.groups[k])
-            row = {"step": self.steps, "action": action, "candidate": self.pool.labels[k], "accepted": k == best}
-            test = {"statistic": statistic, "df": df, "pvalue": chdtrc(df, np.maximum(statistic, 0))}
-            self.rows.append(row | test | {"screening": screening.get(k, np.nan)} | self._figures(self.current ^ {k}))
-        self.current = self.current if best is None else self.current ^ {best}
-        return best is not None
-
-    def _bar(self, k: int, action: str) -> float:
-        """The likelihood-ratio statistic at which a candidate is just worth its place."""
-        group = self.pool.groups[k]
-        return float(chdtri(len(group), self.levels[action]) if self.levels else self.charges[group].sum())
-
-    def _strength(self, k: int, statistic: float) -> float:
-        """Orders candidates of any size. A p-value can round to zero, and the statistic then decides."""
-        group = self.pool.groups[k]
-        if self.levels:
-            return float(-chdtrc(len(group), max(statistic, 0)) or statistic)
-        return float(statistic - self.charges[group].sum())
-
-    def _statistic(self, k: int) -> float:
-        """Of the present model with the candidate against the same without. NaN unless both have been fitted."""
-        full, reduced = (self._figures(subset)["log_likelihood"] for subset in (self.current | {k}, self.current - {k}))
-        return float(2 * (full - reduced))
-
-    def _figures(self, subset: Subset) -> Record:
-        record = self.fits.get(subset, {"status": "not fitted"})
-        value = record["log_likelihood"] if record["status"] == CONVERGED else np.nan
-        bicc = self.charges[self.pool.free(subset)].sum() - 2 * value
-        return {"log_likelihood": value, "bicc": bicc, "status": record["status"]}
-
-    def _screen(self, options: list[int], adding: bool) -> tuple[dict[int, float], list[int]]:
-        """Each option's statistic, and the options from the most promising to the least."""
-        here, groups, inside = self.fits[self.current], self.pool.groups, self.pool.free(self.current)
-        theta = np.array(here["theta"])
-        if not adding:
-            covariance, places = np.array(here["covariance"]), {k: np.searchsorted(inside, groups[k]) for k in options}
-            gaps = theta - self.pool.null
-            wald = {k: quadratic_form(gaps[groups[k]], covariance[np.ix_(at, at)], 0) for k, at in places.items()}
-            return wald, sorted(options, key=lambda k: self._strength(k, wald[k]))
-        free = self.pool.free(self.current | set(options))
-        nuisance = np.searchsorted(free, inside[np.array(here["estimated"], bool)])
-
-        def digest(_: int, found: tuple[np.ndarray, np.ndarray]) -> Record:
-            places = [np.searchsorted(free, groups[k]) for k in options]
-            return {
-                "statistics": [score_statistic(*found, at, nuisance) for at in places],
-                "alone": [score_statistic(*found, at, nuisance[:0]) for at in places],
-            }
-
-        job = partial(refit.derivatives, theta, free, self.study.stream(1, *sorted(self.current)))
-        [record] = self.study.run("Score tests", [_key("score", self.current)], lambda _: job, digest)
-        scores, alone = (dict(zip(options, record[name], strict=True)) for name in ("statistics", "alone"))
-        return scores, sorted(options, key=lambda k: (-self._strength(k, min(scores[k], 1e300)), -alone[k]))
-
-    def _fit(self, subsets: list[Subset], full_theta: np.ndarray) -> None:
-        pool = self.pool
-
-        def job(j: int) -> Job:
-            subset = subsets[j]
-            seed = self.study.stream(0, *sorted(subset))
-            return partial(refit.varied, pool.start(subset, full_theta), pool.free(subset), seed)
-
-        def digest(j: int, found: Refit) -> Record:
-            if found.status != CONVERGED or found.information is None:
-                return {"status": found.status}
-            return {
-                "status": found.status,
-                "log_likelihood": found.log_likelihood,
-                "theta": found.full_theta,
-                "restart": self.study.fitter.restart(found, pool.free(subsets[j])),
-                "covariance": found.information.covariance,
-                "estimated": found.information.status == ESTIMATED,
-            }
-
-        keys = [_key("fit", subset) for subset in subsets]
-        self.fits |= zip(subsets, self.study.run("Fits", keys, job, digest), strict=True)
-
-
-def _key(kind: str, subset: Subset) -> str:
-    return " ".join([kind, *map(str, sorted(subset))])
+    selected = [pool.labels[k] for k in sorted(search.current)]
+    return Selection(selected, final, fixed, pd.DataFrame(search.rows, columns=COLUMNS), len(statuses), study.seed)

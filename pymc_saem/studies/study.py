@@ -2,26 +2,44 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from pymc_saem._util.checks import whole_number
+from pymc_saem._util.files import FilePath
 from pymc_saem._util.progress import JobProgress
-from pymc_saem._util.seeds import entropy
-from pymc_saem.core.executors import in_processes
-from pymc_saem.core.workers import Job
+from pymc_saem._util.seeds import RandomSeed, entropy
+from pymc_saem.core.executors import Job, in_processes
 from pymc_saem.errors import ConvergenceWarning
+from pymc_saem.results.fingerprint import density_signature
 from pymc_saem.results.status import listed
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Journal, Record, plain
-from pymc_saem.studies.refit import CONVERGED, Fitter
+from pymc_saem.studies.refit import CONVERGED
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MAX_REPLICATES = 1_000_000
 INTERRUPTED = "interrupted"
+
+_SIGNATURE_ROUNDING = 1e-10  # for each observation: what another processor may change
+_SAME_OPTIMUM = 0.5  # standard errors: two fits with different seeds end far closer
+_HELD_ROUNDING = 1e-9  # relative, of a fixed value
+
+
+class Execution(NamedTuple):
+    """The arguments that every study takes."""
+
+    checkpoint: FilePath | None
+    cores: int | None
+    client: "Client | None"
+    random_seed: RandomSeed
+    progressbar: bool
 
 
 class Study:
@@ -32,53 +50,65 @@ class Study:
     """
 
     def __init__(
-        self,
-        name: str,
-        bases: Sequence[Base],
-        options: Mapping[str, Any],
-        precision: float,
-        progressbar: bool,
-        *,
-        checkpoint: Any,
-        cores: int | None,
-        client: Any,
-        random_seed: Any,
+        self, name: str, bases: Sequence[Base], options: Record, precision: float, execution: Execution
     ) -> None:
-        self.name, self.seed, self._journal = name, entropy(random_seed), Journal(checkpoint)
-        options = plain({**options, "priors": [base.record["priors"] for base in bases]})
-        if self._journal.header is not None:
+        self.seed = entropy(execution.random_seed)
+        self._journal = Journal(execution.checkpoint)
+        options = plain(options | {"priors": [base.record["priors"] for base in bases]})
+        header = {"study": name, "random_seed": self.seed, "options": options}
+        stored = self._journal.header
+        if stored is not None:
             try:
-                self._resume(self._journal.header, bases, options, random_seed is not None)
+                self._require_same_study(stored, header, seeded=execution.random_seed is not None)
+                for base, fit in zip(bases, stored["fits"], strict=True):
+                    base.theta = self._stored_start(base, fit)
+                self.seed = stored["random_seed"]
             except (KeyError, TypeError):
                 raise self._journal.refusal("its first line is damaged") from None
-        self.fitter: Fitter = bases[0].fitter(precision)
-        self._executor = in_processes(cores, client)
-        self._shared = self._executor.share(self.fitter)
-        self._progress = JobProgress(progressbar)
-        if checkpoint is not None:
-            fits = [_outline(base) | {"theta": base.theta, "signature": base.signature()} for base in bases]
-            self._journal.begin({"study": name, "random_seed": self.seed, "options": options, "fits": fits})
 
-    def _resume(self, header: Record, bases: Sequence[Base], options: Record, seeded: bool) -> None:
+        self.fitter = bases[0].fitter(precision)
+        self._executor = in_processes(execution.cores, execution.client)
+        self._shared = self._executor.share(self.fitter)
+        self._progress = JobProgress(execution.progressbar)
+        self._stack = ExitStack()
+        if execution.checkpoint is not None:
+            self._journal.begin(header | {"fits": [_description(base) for base in bases]})
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(self._executor)
+        self._stack.enter_context(self._progress)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _require_same_study(self, stored: Record, ours: Record, seeded: bool) -> None:
         refusal = self._journal.refusal
-        if header["study"] != self.name:
-            raise refusal(f"it was written by {header['study']}")
-        if seeded and header["random_seed"] != self.seed:
-            raise refusal(f"it was written with random_seed={header['random_seed']}")
-        if changed := [name for name, value in options.items() if repr(header["options"].get(name)) != repr(value)]:
+        if stored["study"] != ours["study"]:
+            raise refusal(f"it was written by {stored['study']}")
+        if seeded and stored["random_seed"] != ours["random_seed"]:
+            raise refusal(f"it was written with random_seed={stored['random_seed']}")
+        # As text, since NaN does not equal itself.
+        changed = [name for name, value in ours["options"].items() if repr(stored["options"].get(name)) != repr(value)]
+        if changed:
             raise refusal(f"it was written with other values of {listed(changed)}")
-        self.seed = header["random_seed"]
-        for base, stored in zip(bases, header["fits"], strict=True):
-            if any(stored[name] != value for name, value in _outline(base).items()):
-                raise refusal("it is of another model or data set, or other parameters were fixed")
-            signature = stored["signature"]
-            if not abs(base.signature(signature)["value"] - signature["value"]) < 1e-10 * base.reading.n_observations:
-                raise refusal("it is of another model or data set")
-            theta, vague = np.array(stored["theta"]), ~base.reading.held & (base.variance == 0)
-            allowed = np.where(base.reading.held, 0, 0.5 * np.sqrt(base.variance))
-            if not np.all(vague | np.isclose(theta, base.theta, rtol=1e-9, atol=allowed)):
-                raise refusal("it started from other estimates or fixed values")
-            base.theta = theta
+
+    def _stored_start(self, base: Base, stored: Record) -> np.ndarray:
+        """The θ of a stored `_description`, if that is of the same model, data and optimum."""
+        refusal = self._journal.refusal
+        reading = base.reading
+        if any(stored[name] != value for name, value in _outline(base).items()):
+            raise refusal("it is of another model or data set, or other parameters were fixed")
+        signature = stored["signature"]
+        value = density_signature(reading, np.array(signature["theta"]), np.array(signature["effects"]))
+        if not abs(value - signature["value"]) < _SIGNATURE_ROUNDING * reading.n_observations:
+            raise refusal("it is of another model or data set")
+        theta = np.array(stored["theta"])
+        vague = ~reading.held & (base.variance == 0)  # it has no standard error
+        allowed = np.where(reading.held, 0, _SAME_OPTIMUM * np.sqrt(base.variance))
+        if not np.all(vague | np.isclose(theta, base.theta, rtol=_HELD_ROUNDING, atol=allowed)):
+            raise refusal("it started from other estimates or fixed values")
+        return theta
 
     def stream(self, *key: int) -> np.random.SeedSequence:
         """Random numbers that belong to a job, whenever and wherever it runs."""
@@ -96,11 +126,12 @@ class Study:
 
         If ``unfinished`` is given, an interrupt ends the run, and that stands for each missing record.
         """
-        records, position = self._journal.records, {key: k for k, key in enumerate(keys)}
-        missing = [key for key in position if key not in records]
+        records = self._journal.records
+        position = {key: k for k, key in enumerate(keys)}
         self._progress.expect(title, keys)
         for key in position.keys() & records.keys():
             self._progress.finish(title, key, _has_failed(records[key]), resumed=True)
+        missing = [key for key in position if key not in records]
         jobs = ((key, job(position[key])) for key in missing)
         try:
             with closing(self._executor.as_finished(jobs, self._shared)) as results:
@@ -112,19 +143,20 @@ class Study:
                 raise
         return [records.get(key, unfinished or {}) for key in keys]
 
-    def __enter__(self) -> "Study":
-        self._progress.__enter__()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._progress.__exit__()
-        self._executor.close()
-
 
 def _outline(base: Base) -> Record:
     reading = base.reading
     sizes = [reading.subjects.count, reading.subjects.n_effects, reading.n_observations]
-    return dict(plain({"parameters": reading.labels, "free": reading.problem.free, "sizes": sizes}))
+    return plain({"parameters": reading.labels, "free": reading.problem.free, "sizes": sizes})
+
+
+def _description(base: Base) -> Record:
+    """What a checkpoint says of a fit. The signature is taken at an irregular point, where no effect vanishes."""
+    reading = base.reading
+    theta = base.theta + 0.01 * np.cos(np.arange(len(base.theta)))
+    effects = reading.subjects.arrange(reading.tape.start("phi")).mean(0)
+    signature = {"theta": theta, "effects": effects, "value": density_signature(reading, theta, effects)}
+    return _outline(base) | {"theta": base.theta, "signature": signature}
 
 
 def _has_failed(record: Record) -> bool:
@@ -132,7 +164,7 @@ def _has_failed(record: Record) -> bool:
 
 
 def warn_of_failures(statuses: Iterable[str], what: str, consequence: str) -> None:
-    """For the caller of a public function."""
+    """Count the fits that did not converge, in a warning that points at the caller of a public function."""
     counts = Counter(statuses)
     total = counts.total()
     del counts[CONVERGED]
@@ -142,13 +174,9 @@ def warn_of_failures(statuses: Iterable[str], what: str, consequence: str) -> No
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def require_convergence(base: Base) -> None:
-    if not bool(base.fit["converged"]):
-        raise ValueError(f"This study needs a fit that has converged. {base.fit['status'].item()}")
-
-
 def replicates(n: object) -> int:
-    if (count := whole_number("n", n, 2)) > MAX_REPLICATES:
+    count = whole_number("n", n, 2)
+    if count > MAX_REPLICATES:
         raise ValueError(f"n is {count:,}, and the limit is {MAX_REPLICATES:,}.")
     return count
 

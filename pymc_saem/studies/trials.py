@@ -1,24 +1,30 @@
 """Simulation studies: how well a design and a model recover known values, and how often a test rejects."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
-from pymc_saem.core.workers import Job
+from pymc_saem._util.files import FilePath
+from pymc_saem._util.seeds import RandomSeed
+from pymc_saem.core.executors import Job
 from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result, is_result
 from pymc_saem.results.inference import count_variances, ratio_pvalue
 from pymc_saem.results.scales import Scales
-from pymc_saem.studies.base import Base, overlaid
+from pymc_saem.studies.base import Base, Given, Values, overlaid
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.simulated import Source
-from pymc_saem.studies.study import INTERRUPTED, Study, probability, replicates, warn_of_failures
+from pymc_saem.studies.study import INTERRUPTED, Execution, Study, probability, replicates, warn_of_failures
 
-_PRECISION = 2.0
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PRECISION = 2.0  # twice the Monte Carlo error of a fit, which is still small beside the spread between data sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +70,17 @@ class SimulationStudy:
 
 def simulation_study(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     n: int = 200,
-    truth: Mapping[Any, Any] | None = None,
-    reduced: Any = None,
+    truth: Given | None = None,
+    reduced: Given | tuple[Result, pm.Model] | None = None,
     ci_prob: float = 0.95,
     alpha: float = 0.05,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     cores: int | None = None,
-    client: Any = None,
-    random_seed: Any = None,
+    client: "Client | None" = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> SimulationStudy:
     """Simulate data sets and fit each, for bias, RMSE and coverage, and for the size and power of a test.
@@ -121,70 +127,100 @@ def simulation_study(
     >>> float(study.tests.loc["power", "rate"])
     1.0
     """
-    n, ci_prob, alpha = replicates(n), probability("ci_prob", ci_prob), probability("alpha", alpha)
+    n = replicates(n)
+    ci_prob = probability("ci_prob", ci_prob)
+    alpha = probability("alpha", alpha)
+    # Each model is fitted as the user's fit was, and simulated from as a "world" that holds the true values.
     full = Base(idata, model)
     true_values = full.named(truth, "truth")
-    fitted, worlds = [full], {"full": Base(idata, model, true_values) if true_values else full}
+    fitted = [full]
+    worlds = {"full": Base(idata, model, true_values) if true_values else full}
     if reduced is not None:
         small, worlds["reduced"] = _reduced(full, reduced, true_values)
         fitted.append(small)
     sources = {name: Source(base) for name, base in worlds.items()}
-    common = {"checkpoint": checkpoint, "cores": cores, "client": client, "random_seed": random_seed}
-    bases, options = [*fitted, *worlds.values()], {"reduced": reduced is not None, "truth": true_values}
-    study = Study("simulation_study", bases, options, _PRECISION, progressbar, **common)
+    options = {"reduced": reduced is not None, "truth": true_values}
+    execution = Execution(checkpoint, cores, client, random_seed, progressbar)
+    study = Study("simulation_study", [*fitted, *worlds.values()], options, _PRECISION, execution)
     fitters = [
         (base, base.fitter(_PRECISION, world.theta)) for base, world in zip(fitted, worlds.values(), strict=True)
     ]
-    cells = [(name, k) for k in range(n) for name in worlds]
+    data_sets = [(name, k) for k in range(n) for name in worlds]
 
     def job(j: int) -> Job:
-        name, k = cells[j]
+        name, k = data_sets[j]
         return sources[name].job(fitters, [study.stream(k, int(name == "reduced"), part) for part in range(2)])
 
     def digest(j: int, fits: list[Refit]) -> Record:
-        # A test needs only the maxima. Under its null hypothesis, some of the full model may not be identified.
-        faults = [fit.status for fit in fits if not fit.maximised]
-        if faults or (cells[j][0] == "full" and fits[0].status != CONVERGED):
-            return {"status": [*faults, fits[0].status][0]}
-        theta = fits[0].full_theta
-        covariance, _ = full.quantities.uncertainty(theta[full.reading.problem.free], fits[0].information)
-        errors, values = np.sqrt(covariance.diagonal()[full.reported]), [fit.log_likelihood for fit in fits]
-        return {"status": CONVERGED, "theta": theta, "std_errors": errors, "log_likelihoods": values}
+        return _record(full, data_sets[j][0], fits)
 
     with study:
-        records = study.run("Data sets", [f"{name} {k}" for name, k in cells], job, digest, {"status": INTERRUPTED})
-    index = pd.RangeIndex(n, name="replicate")
-    status = pd.DataFrame(np.reshape([record["status"] for record in records], (n, -1)), index, list(worlds))
+        keys = [f"{name} {k}" for name, k in data_sets]
+        records = study.run("Data sets", keys, job, digest, {"status": INTERRUPTED})
+    by_world = {name: records[first :: len(worlds)] for first, name in enumerate(worlds)}
+    status = _table(by_world, lambda record: record["status"])
     warn_of_failures(status.to_numpy().ravel(), "data sets", "The tables leave them out.")
-    good = index[status["full"] == CONVERGED]
-    kept = [records[k * len(worlds)] for k in good]
+
+    good = status.index[status["full"] == CONVERGED]
+    kept = [by_world["full"][k] for k in good]
     estimates = pd.DataFrame(full.natural(np.array([record["theta"] for record in kept])), good, full.labels)
     errors = pd.DataFrame([record["std_errors"] for record in kept], good, full.labels, float)
-    summary = _recovery(full, worlds["full"], estimates, errors, ci_prob)
-    tests = statistics = None
-    if reduced is not None:
-        pairs = np.array([record.get("log_likelihoods", [np.nan] * 2) for record in records])
-        statistics = pd.DataFrame(np.maximum(pairs @ [2, -2], 0).reshape(n, 2), index, list(worlds))
-        tests = _rejections(fitted[0], fitted[1], statistics, alpha)
+    statistics = None if reduced is None else _table(by_world, _likelihood_ratio)
     return SimulationStudy(
-        summary, estimates.reindex(index), errors.reindex(index), tests, statistics, status, study.seed
+        summary=_recovery(full, worlds["full"], estimates, errors, ci_prob),
+        replicates=estimates.reindex(status.index),
+        std_errors=errors.reindex(status.index),
+        tests=None if statistics is None else _rejections(full, fitted[1], statistics, alpha),
+        statistics=statistics,
+        status=status,
+        random_seed=study.seed,
     )
 
 
-def _reduced(full: Base, reduced: Any, true_values: Mapping[str, Any]) -> tuple[Base, Base]:
+def _record(full: Base, world: str, fits: list[Refit]) -> Record:
+    """What is kept of the fits to one data set, of which the full model's is the first."""
+    for fit in fits:
+        if not fit.maximised:
+            return {"status": fit.status}
+    # A test needs only the maxima: under its null hypothesis, some of the full model may not be identified.
+    if world == "full" and fits[0].status != CONVERGED:
+        return {"status": fits[0].status}
+    theta = fits[0].full_theta
+    covariance, _ = full.quantities.uncertainty(theta[full.reading.problem.free], fits[0].information)
+    return {
+        "status": CONVERGED,
+        "theta": theta,
+        "std_errors": np.sqrt(covariance.diagonal()[full.reported]),
+        "log_likelihoods": [fit.log_likelihood for fit in fits],
+    }
+
+
+def _table(by_world: dict[str, list[Record]], figure: Callable[[Record], object]) -> pd.DataFrame:
+    """One figure of each data set, with a column for each model that data came from."""
+    columns = {name: [figure(record) for record in records] for name, records in by_world.items()}
+    return pd.DataFrame(columns).rename_axis("replicate")
+
+
+def _likelihood_ratio(record: Record) -> float:
+    if record["status"] != CONVERGED:
+        return np.nan
+    full, reduced = record["log_likelihoods"]
+    return max(2 * (full - reduced), 0.0)
+
+
+def _reduced(full: Base, reduced: object, true_values: Values) -> tuple[Base, Base]:
     """The smaller model as it is fitted, and as it is simulated from."""
-    if isinstance(reduced, tuple | list) and len(reduced) == 2 and is_result(reduced[0]):
-        small = world = Base(*reduced)
-        shapes = [{rv.name: np.shape(b.reading.tracer(rv)) for rv in b.reading.roles.observed} for b in (full, small)]
-        if shapes[0] != shapes[1] or full.reading.n_observations != small.reading.n_observations:
-            raise ModelError(
-                f"Both models must observe the same variables and rows: found {shapes[0]} and {shapes[1]}."
-            )
-    elif isinstance(reduced, Mapping) and not is_result(reduced):
-        held = full.named(reduced, "reduced")
-        small, world = (Base(full.idata, full.model, values) for values in (held, overlaid(true_values, held)))
-    else:
-        raise TypeError("reduced must be values to fix, such as {'beta': 0}, or the pair (idata, model) of a fit.")
+    match reduced:
+        case (idata, model) if is_result(idata):
+            small = Base(idata, model)
+            world = small
+            _require_same_design(full, small)
+        case Mapping() if not is_result(reduced):
+            held = full.named(reduced, "reduced")
+            small = Base(full.idata, full.model, held)
+            world = Base(full.idata, full.model, overlaid(true_values, held))
+        case _:
+            raise TypeError("reduced must be values to fix, such as {'beta': 0}, or the pair (idata, model) of a fit.")
     for base in (full, small):
         base.require_likelihood("A likelihood-ratio test")
     if len(small.reading.problem.free) >= len(full.reading.problem.free):
@@ -192,14 +228,20 @@ def _reduced(full: Base, reduced: Any, true_values: Mapping[str, Any]) -> tuple[
     return small, world
 
 
+def _require_same_design(full: Base, small: Base) -> None:
+    shapes = [{rv.name: np.shape(b.reading.tracer(rv)) for rv in b.reading.roles.observed} for b in (full, small)]
+    if shapes[0] != shapes[1] or full.reading.n_observations != small.reading.n_observations:
+        raise ModelError(f"Both models must observe the same variables and rows: found {shapes[0]} and {shapes[1]}.")
+
+
 def _recovery(full: Base, world: Base, estimates: pd.DataFrame, errors: pd.DataFrame, ci_prob: float) -> pd.DataFrame:
+    """The summary of `SimulationStudy`."""
     truth = pd.Series(world.quantities(world.theta[:, None])[full.reported, 0], full.labels)
     low, high = (bound[full.reported] for bound in full.bounds)
     ends = [Scales(x, low, high).interval(s, ci_prob) for x, s in zip(estimates.values, errors.values, strict=True)]
-    covered = pd.DataFrame(
-        [(a <= truth.values) & (truth.values <= b) for a, b in ends], columns=full.labels, dtype=float
-    )
-    misses, coverage = estimates - truth, covered.mean()
+    covered = [(lower <= truth.values) & (truth.values <= upper) for lower, upper in ends]
+    coverage = pd.DataFrame(covered, columns=full.labels, dtype=float).mean()
+    misses = estimates - truth
     columns = {
         "truth": truth,
         "bias": misses.mean(),
@@ -217,7 +259,8 @@ def _recovery(full: Base, world: Base, estimates: pd.DataFrame, errors: pd.DataF
 def _rejections(full: Base, small: Base, statistics: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """By the p-values of `likelihood_ratio_test`."""
     df = len(full.reading.problem.free) - len(small.reading.problem.free)
-    boundary, rows = count_variances(full.fit, full.theta) > count_variances(small.fit, small.theta), {}
+    boundary = count_variances(full.fit, full.theta) > count_variances(small.fit, small.theta)
+    rows = {}
     for row, world in (("type_I_error", "reduced"), ("power", "full")):
         rejected = pd.Series([ratio_pvalue(x, df, boundary) < alpha for x in statistics[world].dropna()], dtype=float)
         rate = np.float64(rejected.mean())
