@@ -1,10 +1,12 @@
-"""The labels of a dim, which may be any Python objects, as arrays and indexes of one dimension."""
+"""A model's names, and the labels of its dims, which may be any Python objects."""
 
 from collections.abc import Container, Hashable, Iterable
 from numbers import Number
 
 import numpy as np
 import pandas as pd
+
+from pymc_saem.errors import ModelError
 
 
 def label_array(labels: Iterable[object]) -> np.ndarray:
@@ -22,6 +24,18 @@ def label_index(labels: Iterable[object]) -> pd.Index:
         return pd.Index(items, tupleize_cols=False)
     except (NotImplementedError, ValueError, OverflowError):  # a type that pandas has no index of, such as float16
         return pd.Index(items, dtype=object, tupleize_cols=False)
+
+
+def as_text(label: object) -> str:
+    """A label as a file holds it, when netCDF has no type for it. HDF5 takes only UTF-8 with no null character."""
+    return str(label).encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+
+
+def refuse_unstorable(names: Iterable[str]) -> None:
+    """So that `save` cannot fail after a fit. HDF5 reads a dot as a path, and netCDF has a prefix of its own."""
+    for name in names:
+        if name == "." or name.startswith("_nc4_non_coord_") or as_text(name) != name:
+            raise ModelError(f"A netCDF file cannot hold the name {name!r}. Rename that variable or dim.")
 
 
 def spare(name: str, taken: Container[str]) -> str:

@@ -48,6 +48,11 @@ def by_name(model: Any, given: Mapping[Any, Any] | None, argument: str, allowed:
         positions |= {label: k for k, label in enumerate(named)}
         if name not in positions:
             raise unknown_name(argument, name, named, f"an element of {whole}")
+        if named.count(name) > 1:
+            raise ModelError(
+                f"{argument} names {name!r}, but several elements have that label. "
+                f"Give all of {whole}, with NaN for the elements to leave out."
+            )
         values[whole] = np.array(np.broadcast_to(values.get(whole, np.nan), shape), float)
         values[whole].flat[positions[name]] = value
     return values

@@ -12,7 +12,7 @@ from pymc_saem.core.problem import Density, Problem
 from pymc_saem.model.densities import Term
 from pymc_saem.model.general import General
 from pymc_saem.model.lowering import NotLowered, lower
-from pymc_saem.model.subjects import Subjects, find_subjects, live_blocks
+from pymc_saem.model.subjects import Subjects, find_subjects, is_one_subject, live_blocks
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.variables import Parameter
 
@@ -72,7 +72,7 @@ def pose(
     program = None
     if not fallback:
         try:
-            program = lower(parts.tape, parts.subjects, parts.priors, parts.terms)
+            program = lower(parts.tape, parts.subjects, _merge_loops(parts.priors), parts.terms)
         except NotLowered as reason:
             fallback = str(reason)
 
@@ -84,6 +84,16 @@ def pose(
         program, phi = rewrite(program, phi)
     density = Interpreted(program) if backend == "numpy" else Compiled(program)
     return Posed(_problem(parts, density, phi, program), program, "")
+
+
+def _merge_loops(priors: Owned) -> Owned:
+    """The terms of one subject each, which a loop has made, as one term. Otherwise every subject would compute all."""
+    looped = [(term, subject) for term, subject in priors if is_one_subject(subject)]
+    if len(looped) <= 1:
+        return priors
+    others = [(term, subject) for term, subject in priors if not is_one_subject(subject)]
+    ids = np.concatenate([term.ids for term, _ in looped])
+    return [*others, (Term("", ids, np.arange(len(ids))), np.concatenate([subject for _, subject in looped]))]
 
 
 def _problem(parts: Separated, density: Density, phi: np.ndarray, program: Program | None) -> Problem:

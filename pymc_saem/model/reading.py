@@ -18,7 +18,7 @@ from pymc_saem.compiler.program import Program
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.cautions import Caution, find_cautions
-from pymc_saem.model.coords import label_array, spare
+from pymc_saem.model.coords import label_array, refuse_unstorable, spare
 from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
@@ -65,6 +65,7 @@ class Reading:
     ) -> None:
         one_of("backend", backend, BACKENDS)
         self.model = plain_model(model)
+        refuse_unstorable(map(str, [*self.model.named_vars, *self.model.coords]))
         self._hierarchy = Hierarchy(self.model)
 
         # The arguments that name variables.
@@ -148,6 +149,16 @@ class Reading:
     def labels(self) -> list[str]:
         """A name for each element of θ."""
         return [label for p in self.population for label in population.labels(self.model, p.name, p.shape)]
+
+    @cached_property
+    def slot_labels(self) -> list[str]:
+        """A name for each element of a subject's φ. One that several variables share is named after the first."""
+        names: dict[int, str] = {}
+        for effect in self.effects:
+            slots = np.unique(self.subjects.slot[effect.span]).tolist()
+            for k, slot in enumerate(slots):
+                names.setdefault(slot, effect.name if len(slots) == 1 else f"{effect.name}[{k}]")
+        return [names[slot] for slot in sorted(names)]
 
     @cached_property
     def subject_axis(self) -> tuple[str, np.ndarray]:

@@ -134,6 +134,10 @@ def ranks(groups: np.ndarray) -> np.ndarray:
     return rank
 
 
+def is_one_subject(subject: np.ndarray) -> bool:
+    return len(subject) > 0 and bool(np.all(subject == subject[0]))
+
+
 def _hides_links(blocks: Sequence[Block]) -> bool:
     return any(block.op == "opaque" and block.depends & PHI for block in blocks)
 
@@ -198,7 +202,7 @@ def _slots(subject: np.ndarray, effects: Sequence[Parameter]) -> np.ndarray:
     local: dict[int, list[Parameter]] = defaultdict(list)
     for effect in effects:
         owners = subject[effect.span]
-        if len(owners) and np.all(owners == owners[0]):
+        if is_one_subject(owners):
             local[owners[0]].append(effect)
         else:
             slot[effect.span] = slot.max() + 1 + ranks(owners)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_saem.errors import unknown_name
 from pymc_saem.model.compat import Result
-from pymc_saem.model.coords import label_index
+from pymc_saem.model.coords import as_text, label_index
 
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")  # as NumPy 2 prints one inside a tuple
 _WHOLE_END = re.compile(r"(?<=\d)\.0(?=[,)\]])")  # an index makes the ends of all its intervals real, if one is
@@ -37,11 +37,6 @@ def positions(idata: Result, names: Any, argument: str) -> np.ndarray:
             raise unknown_name(argument, name, dict.fromkeys([*map(str, variables), *labels]), "a population quantity")
         found += matches
     return np.array(found, int)
-
-
-def as_text(label: object) -> str:
-    """A label as a file holds it, when netCDF has no type for it. HDF5 takes only UTF-8 with no null character."""
-    return str(label).encode(errors="backslashreplace").decode().replace("\0", "\\x00")
 
 
 def match_labels(stored: Iterable[object], wanted: Iterable[object]) -> np.ndarray:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_saem.errors import ModelError
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, result_groups
 from pymc_saem.model.reading import Reading
+from pymc_saem.results.labels import match_labels
 
 
 def require_fit(idata: Result) -> None:
@@ -18,17 +20,20 @@ def require_fit(idata: Result) -> None:
         raise TypeError("Expected the result of pymc_saem.fit, with the groups 'estimate' and 'fit'.")
 
 
-def earlier_estimates(idata: Result, model: Any) -> dict[str, np.ndarray]:
-    """An earlier fit as starting values, for the variables that this model shares with it."""
+def earlier_estimates(idata: Result, model: pm.Model | None) -> dict[str, np.ndarray]:
+    """An earlier fit as starting values, for the variables and labels that this model shares with it."""
     require_fit(idata)
-    estimate, starts = result_groups(idata)["estimate"], {}
-    for rv in pm.modelcontext(model).free_RVs:
-        if rv.name in estimate and estimate[rv.name].ndim == rv.ndim:
-            value = estimate[rv.name].values
-            if all(n in (None, m) for n, m in zip(rv.type.shape, value.shape, strict=True)):
-                # A variance that was fixed at zero is no place to start from.
-                edge = (value == 0) & (pm.modelcontext(model).rvs_to_transforms.get(rv) is not None)
-                starts[rv.name] = np.where(edge, np.nan, value)
+    model = pm.modelcontext(model)
+    estimate = result_groups(idata)["estimate"]
+    starts = {}
+    for rv in model.free_RVs:
+        if rv.name not in estimate.data_vars or estimate[rv.name].ndim != rv.ndim:
+            continue
+        value = _by_label(estimate[rv.name], model)
+        if all(length in (None, found) for length, found in zip(rv.type.shape, value.shape, strict=True)):
+            # A variance that was fixed at zero is no place to start from.
+            edge = (value == 0) & (model.rvs_to_transforms.get(rv) is not None)
+            starts[rv.name] = np.where(edge, np.nan, value)
     return starts
 
 
@@ -43,21 +48,49 @@ def recorded_settings(idata: Result) -> Saem:
     return Saem(record["method"], Schedule(**record["schedule"]), record["refine"])
 
 
-def reopen(idata: Result, model: Any = None, *, centre: bool = True) -> Reading:
+def reopen(idata: Result, model: pm.Model | None = None, *, centre: bool = True) -> Reading:
     """Read a model with a fit's roles and fixed values, starting at its estimate. Its data may be new."""
-    record, model = recorded(idata), pm.modelcontext(model)
-    estimate = result_groups(idata)["estimate"]
-    if missing := [name for name in [*record["population"], *record["random_effects"]] if name not in model.named_vars]:
+    record = recorded(idata)
+    model = pm.modelcontext(model)
+    missing = [name for name in [*record["population"], *record["random_effects"]] if name not in model.named_vars]
+    if missing:
         raise ModelError(f"The fit is of another model: this one has no {', '.join(missing)}.")
+
+    estimate = result_groups(idata)["estimate"]
+    values = {name: _by_label(estimate[name], model) for name in record["population"]}
+    for name, value in values.items():
+        if np.isnan(value).any() and not estimate[name].isnull().any():
+            raise ModelError(f"The fit has no estimate of some elements of {name}. Keep the labels of its dims.")
+    fixed = {}
+    for name, value in record["fixed"].items():
+        whole = np.broadcast_to(np.array(value, float), estimate[name].shape)
+        fixed[name] = _by_label(estimate[name].copy(data=whole), model)
+
     reading = Reading(
         model,
         random_effects=record["random_effects"],
-        fixed={name: np.array(value, float) for name, value in record["fixed"].items()},
-        initvals={name: estimate[name].values for name in record["population"]},
+        fixed=fixed,
+        initvals=values,
         priors=record["priors"],
         backend=record["backend"],
         centre=centre,
     )
-    if extra := [p.name for p in reading.population if p.name not in record["population"]]:
+    extra = [p.name for p in reading.population if p.name not in record["population"]]
+    if extra:
         raise ModelError(f"The fit is of another model: it has no estimate of {', '.join(extra)}.")
     return reading
+
+
+def _by_label(stored: xr.DataArray, model: pm.Model) -> np.ndarray:
+    """The values in the order of the model's labels, with NaN for new ones. An axis that shares none is left alone."""
+    values = stored.values
+    dims = model.named_vars_to_dims.get(stored.name, ())
+    for axis, (old, new) in enumerate(zip(stored.dims, dims, strict=False)):
+        labels = model.coords.get(new)
+        if labels is None or old not in (new, new.replace("/", "_")):
+            continue
+        position = match_labels(stored[old].to_index(), labels)
+        if np.any(position >= 0):
+            values = values.take(position, axis)
+            np.moveaxis(values, axis, 0)[position < 0] = np.nan
+    return values

@@ -9,8 +9,8 @@ import xarray as xr
 
 from pymc_saem._util.files import FilePath, replacing
 from pymc_saem.model.compat import Result, make_result, result_groups, without_slashes
+from pymc_saem.model.coords import as_text
 from pymc_saem.results.groups import FORMAT_VERSION
-from pymc_saem.results.labels import as_text
 from pymc_saem.results.reopening import require_fit
 
 

@@ -79,6 +79,8 @@ def test_a_loop_over_more_groups_than_a_subject_may_have_effects(vector):
 
     reading = read(build)
     assert reading.problem.phi.shape == (60, 2)
+    assert reading.slot_labels == (["b0[0]", "b0[1]"] if vector else ["b0_0", "b0_1"])
+    assert reading.problem.cost < 120  # operations: one subject does not compute the other subjects' densities
     assert reading.labels == ["mu[0]", "mu[1]", "omega[0]", "omega[1]", "sigma"]
 
 
