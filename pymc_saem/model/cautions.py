@@ -12,7 +12,7 @@ from pymc_saem.model.densities import family
 from pymc_saem.model.dependence import constant_scale
 from pymc_saem.model.links import follow_parameters
 from pymc_saem.model.problems import Separated
-from pymc_saem.model.roles import Hierarchy
+from pymc_saem.model.roles import Hierarchy, Roles
 from pymc_saem.model.subjects import live_blocks
 from pymc_saem.model.variables import Parameter
 
@@ -59,14 +59,16 @@ class _Units:
         return self.count > _FEW_LEVELS and (outnumber_subjects or self.n_rows < _MANY_ROWS * self.count)
 
 
-def find_cautions(hierarchy: Hierarchy, parts: Separated, estimated: Sequence[Parameter]) -> list[Caution]:
+def find_cautions(
+    hierarchy: Hierarchy, roles: Roles, parts: Separated, estimated: Sequence[Parameter]
+) -> list[Caution]:
     """What a user should be told about the roles of the estimated population parameters."""
     names: dict[str, list[str]] = defaultdict(list)
     others = []
     for p in estimated:
         if hierarchy.is_random(p.rv):
             names[_ANOTHER_MODEL].append(p.name)
-        elif family(p.rv) not in ("FlatRV", "HalfFlatRV"):
+        elif hierarchy.has_distribution(p.rv, roles):
             others.append(p)
     for vector in _vectors(others):
         doubt = _doubt(vector, parts)

@@ -187,7 +187,7 @@ class Reading:
     @cached_property
     def _cautions(self) -> list[Caution]:
         estimated = [p for p in self.population if not (self.held | self.unused)[p.span].all()]
-        return find_cautions(self._hierarchy, self._parts, estimated)
+        return find_cautions(self._hierarchy, self.roles, self._parts, estimated)
 
     @property
     def cautions(self) -> list[str]:

@@ -138,6 +138,11 @@ class Hierarchy:
         stem = v.name.removesuffix("_unobserved")
         return stem != v.name and f"{stem}_observed" in self.model.named_vars
 
+    def has_distribution(self, v: Variable, roles: Roles) -> bool:
+        """A flat variable has none, unless a Potential gives it one."""
+        flat = family(v) in ("FlatRV", "HalfFlatRV")
+        return not flat or any(v in self._parents[penalty] for penalty in roles.penalties)
+
     def is_random(self, v: Variable) -> bool:
         """Whether the model plainly treats a variable as a draw from a population, and not as an unknown constant."""
         if v not in self._informed:

@@ -263,6 +263,12 @@ def imputed_for_all_subjects():
     imputed(pm.Normal("b", observed=[1, np.nan, 0, 2, 1, 0])[np.arange(len(I)) % ROWS])
 
 
+def distribution_in_a_potential():
+    b = pm.Flat("b", dims="subject")
+    pm.Potential("spread", pm.logp(pm.Normal.dist(0, pm.HalfNormal("tau")), b))
+    gaussian(intercept()[I] + b[I] * T)
+
+
 def raters(effect):
     tau = pm.HalfNormal("tau")
     makers = {
@@ -276,7 +282,14 @@ def raters(effect):
 
 
 @pytest.mark.parametrize(
-    "case", [(imputed_by_hand,), (imputed_for_all_subjects,), (raters, "scalars"), (raters, "scaled zero sum")]
+    "case",
+    [
+        (imputed_by_hand,),
+        (distribution_in_a_potential,),
+        (imputed_for_all_subjects,),
+        (raters, "scalars"),
+        (raters, "scaled zero sum"),
+    ],
 )
 def test_what_cannot_be_integrated_is_named(case):
     reading = read(*case)
