@@ -35,6 +35,7 @@ class Dependence:
     def __init__(self, model: pm.Model) -> None:
         self._free = set(model.free_RVs)
         self._variables = self._free | set(model.observed_RVs)
+        self.imputed = {v for v in model.free_RVs if _is_imputed(model, v)}
         self._users: dict[Variable, list[Variable]] = defaultdict(list)
         self._below: dict[Variable, Variables] = {}
         self.parents = {v: self._below_inputs(v) for v in model.basic_RVs}
@@ -82,7 +83,7 @@ class Dependence:
                     pending.append(user)
                 elif _multiplies(user, current):
                     factors = [x for x in user.owner.inputs if x is not current]
-                    free = frozenset().union(*map(self.below, factors))
+                    free = frozenset().union(*map(self.below, factors)) - self.imputed  # those are data
                     if free and self._are_scale(factors, free, variable):
                         return free
                     if not free and (_op_name(user) != "Dot" or variable.ndim > 1):  # X @ beta is a regression
@@ -106,7 +107,7 @@ class Dependence:
             return False
         if x not in self._free and _op_name(x) in ("Mul", "TrueDiv", *_MOVES):
             return any(map(self._has_pure_factor, x.owner.inputs))
-        return not any(map(_is_covariate, ancestors([x], blockers=self._free)))
+        return not any(v in self.imputed or _is_covariate(v) for v in ancestors([x], blockers=self._free))
 
 
 def shape_of(variable: Variable) -> tuple[int, ...]:
@@ -136,6 +137,12 @@ def constant_scale(rv: Variable) -> float:
         return np.nan
     scale = parameters(Tracer(Tape()), rv)[_SCALE[family(rv)]]
     return np.nan if isinstance(scale, Symbolic) else float(np.max(scale, initial=0))
+
+
+def _is_imputed(model: pm.Model, v: Variable) -> bool:
+    """PyMC splits a variable with missing values into ``x_observed`` and ``x_unobserved``."""
+    stem = v.name.removesuffix("_unobserved")
+    return stem != v.name and f"{stem}_observed" in model.named_vars
 
 
 def _op_name(variable: Variable) -> str:

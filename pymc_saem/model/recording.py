@@ -74,20 +74,22 @@ def record_by_rule(
     """
     effects = hierarchy.with_dependents(hierarchy.effects)
     best = record_with(effects) if effects else None
+    refusals = []
     for candidates in hierarchy.candidates():
         more = hierarchy.with_dependents([*effects, *(v for v in candidates.variables if v.name not in fixed)])
         if len(more) == len(effects):
             continue
         try:
             trial = record_with(more)
-        except ModelError:
+        except ModelError as error:
+            refusals.append(error)
             continue
         keeps_subjects = best is None or trial.n_subjects >= best.n_subjects
         if trial.n_subjects > 1 and (keeps_subjects or candidates.may_join_subjects):
             effects = more
             best = trial
     if best is None:
-        raise hierarchy.no_effects()
+        raise refusals[0] if refusals else hierarchy.no_effects()
     return best
 
 

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import pymc as pm
 from pytensor.graph.basic import Variable
@@ -12,7 +13,7 @@ from pymc_saem.errors import ModelError, listed, unknown_name
 from pymc_saem.model.densities import family
 from pymc_saem.model.dependence import Dependence, Variables, constant_scale, is_centred_on_zero, is_long
 
-Named = str | Variable | Sequence[str | Variable]  # what random_effects= takes
+Named: TypeAlias = str | Variable | Sequence[str | Variable]  # what random_effects= takes
 
 # Two scalars with one hyperprior, such as the means of two arms, are everyday population parameters. From three on,
 # they are taken for a sample of groups.
@@ -83,7 +84,7 @@ class Hierarchy:
             for group in sorted(alike.values(), key=len, reverse=True)
             if len(group) >= MIN_GROUPS or not any(v in uses for v in group)
         ]
-        return found + [Candidates([v], may_join_subjects=True) for v in self._informed if self.is_imputed(v)]
+        return found + [Candidates([v], may_join_subjects=True) for v in self._informed if v in self._graph.imputed]
 
     def with_dependents(self, effects: Collection[Variable]) -> list[Variable]:
         """These, and every variable whose distribution depends on one of them, since it is then random too."""
@@ -133,11 +134,6 @@ class Hierarchy:
             "random_effects=[...] to integrate it out. If none is, use pm.find_MAP, which maximises them all."
         )
 
-    def is_imputed(self, v: Variable) -> bool:
-        """PyMC splits a variable with missing values into ``x_observed`` and ``x_unobserved``."""
-        stem = v.name.removesuffix("_unobserved")
-        return stem != v.name and f"{stem}_observed" in self.model.named_vars
-
     def has_distribution(self, v: Variable, roles: Roles) -> bool:
         """A flat variable has none, unless a Potential gives it one."""
         flat = family(v) in ("FlatRV", "HalfFlatRV")
@@ -147,7 +143,7 @@ class Hierarchy:
         """Whether the model plainly treats a variable as a draw from a population, and not as an unknown constant."""
         if v not in self._informed:
             return False
-        if self.is_imputed(v):
+        if v in self._graph.imputed:
             return True
         if not v.ndim:
             return self._is_exchangeable(v)
@@ -195,7 +191,7 @@ class Hierarchy:
         dropped: set[Variable] = set()
         for v in self.model.free_RVs:  # parents come first
             parents = self._parents[v]
-            random = self.is_imputed(v) or not _is_real(v) or (v.ndim and parents) or parents & dropped
+            random = v in self._graph.imputed or not _is_real(v) or (v.ndim and parents) or parents & dropped
             if random and v not in reaching:
                 dropped.add(v)
         return [v for v in self.model.free_RVs if v not in dropped]

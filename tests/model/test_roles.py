@@ -145,6 +145,22 @@ def test_an_imputed_covariate_of_the_subjects(kind, missing):
     assert ours == pytest.approx(pymc_density(model, reading, theta, reading.subjects.elements(phi)[:, 0]))
 
 
+@pytest.mark.parametrize("product", [pt.dot, lambda x, beta: (x * beta).sum(1)])
+def test_an_imputed_covariate_is_no_scale_of_its_coefficients(product):
+    def build():
+        covariates = pm.Normal("x", observed=np.c_[np.where(MISSING, np.nan, X), T])
+        gaussian(intercept()[I] + product(covariates, pm.Normal("beta", shape=2)))
+
+    reading = read(build)
+    assert effects(reading) == ["x_unobserved", "u"]
+    assert not reading.cautions
+
+
+def test_a_model_of_scalars_reports_its_own_fault():
+    with pytest.raises(ModelError, match="sigma cannot start"):
+        read(one_way, 0, True, initvals={"sigma": -1})
+
+
 def hyperprior():
     gaussian(intercept(mean=pm.Normal("mu", pm.Normal("m0"), pm.HalfNormal("s0")))[I])
 
