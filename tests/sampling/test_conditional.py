@@ -149,3 +149,22 @@ def test_any_names_and_labels_are_kept(dim, name):
     assert result["posterior"][name][dim].values.tolist() == labels
     assert result["proposal"][f"{dim}_"].values.tolist() == labels
     np.testing.assert_allclose(result["proposal"]["mean"][:, 0], [-1, 2], atol=1e-4)
+
+
+def test_a_curved_ridge_has_the_moments_of_quadrature():
+    y = np.array([-1.0, 0.2, 1.0])
+    with pm.Model():
+        x = pm.Normal("x", shape=(3, 2))
+        pm.Normal("y", x[:, 1] - x[:, 0] ** 2, 0.4, observed=y)
+        draws = sample_conditional(chains=40, draws=500, random_seed=0)["posterior"]["x"].values
+    grid = np.linspace(-6, 6, 2001)[:, None]
+    density = stats.norm.pdf(grid) * stats.norm.pdf(y, -(grid**2), np.hypot(1, 0.4))
+    assert_mean(draws[..., 0] ** 2, (grid**2 * density).sum(0) / density.sum(0))
+
+
+def test_the_most_effects_that_a_subject_may_have():
+    with pm.Model():
+        rate = pm.Gamma("rate", 30, 1, shape=(2, 50))
+        pm.Poisson("y", rate.sum(1), observed=[1500, 1600])
+        draws = sample_conditional(chains=30, draws=60, random_seed=0)["posterior"]["rate"].values
+    assert_mean(draws.sum(3), [1500, 1550])
