@@ -1,31 +1,31 @@
 """Linear models of one to three compartments, driven by an event table."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
-from pymc_saem.pk.events import Events, error_at
+from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.solving.course import OFF, plan
 from pymc_saem.pk.solving.dosing import solve
-from pymc_saem.pk.solving.linear import Linear
-from pymc_saem.pk.solving.parameters import check_events, parameter
+from pymc_saem.pk.solving.mammillary import Mammillary
+from pymc_saem.pk.solving.parameters import ByCompartment, Given, check_events, parameter
+
+MAX_PERIPHERALS = 2  # the rates of decay are the roots of a cubic at most
 
 
 def compartment_model(
     events: Events,
-    CL: Any,
-    V: Any,
-    ka: Any = None,
-    Q: Any = (),
-    Vp: Any = (),
+    CL: Given,
+    V: Given,
+    ka: Given | None = None,
+    Q: Given = (),
+    Vp: Given = (),
     *,
-    lag: Mapping[int, Any] | None = None,
-    bioavailability: Mapping[int, Any] | None = None,
-    rate: Mapping[int, Any] | None = None,
-    duration: Mapping[int, Any] | None = None,
+    lag: ByCompartment = None,
+    bioavailability: ByCompartment = None,
+    rate: ByCompartment = None,
+    duration: ByCompartment = None,
     covariates: Literal["next", "previous"] = "next",
 ) -> TensorVariable:
     """Give the central concentration at each observation, in closed form.
@@ -74,18 +74,21 @@ def compartment_model(
     """
     check_events(events)
     flows, volumes = (list(x) if isinstance(x, list | tuple) else [x] for x in (Q, Vp))
-    if len(flows) != len(volumes) or len(flows) > 2:
+    if len(flows) != len(volumes) or len(flows) > MAX_PERIPHERALS:
         raise ModelError(
             f"Q has {len(flows)} entries and Vp has {len(volumes)}. Give both one entry for each peripheral "
             "compartment, at most two; an entry may be an array. For more compartments use pk.ode."
         )
-    given = {"CL": CL, "V": V} | ({} if ka is None else {"ka": ka})
-    given |= {f"{name}[{k}]": x for name, values in (("Q", flows), ("Vp", volumes)) for k, x in enumerate(values)}
-    rules = {"CL": "zero or positive", "ka": "zero or positive"}
-    parameters = {name: parameter(events, name, x, rules.get(name, "positive")) for name, x in given.items()}
-    system, varying = Linear(ka is not None, len(flows)), any(p.by_row for p in parameters.values())
+    parameters = {"CL": parameter(events, "CL", CL, "zero or positive"), "V": parameter(events, "V", V, "positive")}
+    if ka is not None:
+        parameters["ka"] = parameter(events, "ka", ka, "zero or positive")
+    for name, values in (("Q", flows), ("Vp", volumes)):
+        parameters |= {f"{name}[{k}]": parameter(events, f"{name}[{k}]", x, "positive") for k, x in enumerate(values)}
+    system = Mammillary(ka is not None, len(flows))
+    varying = any(p.by_row for p in parameters.values())
     course = plan(events, system.size, varying, lag=lag, bioavailability=bioavailability, rate=rate, duration=duration)
-    if (closed := (course.columns["kind"] == OFF) & (course.columns["compartment"] >= system.depot)).any():
+    closed = (course.columns["kind"] == OFF) & (course.columns["compartment"] >= system.depot)
+    if closed.any():
         message = "compartment_model can turn off only the depot. Use a reset (EVID 3), or pk.ode."
-        raise error_at(events.source, events.row_line[course.row[np.argmax(closed)]], "CMT", message)
+        raise row_error(events, course.row[closed.argmax()], "CMT", message)
     return solve(events, course, system, parameters, covariates)[0]

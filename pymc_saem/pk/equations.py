@@ -1,7 +1,7 @@
 """Ordinary differential equations, driven by an event table."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -9,12 +9,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.endpoints import endpoint_index
-from pymc_saem.pk.events import Events, error_at
+from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.solving.course import START, STEADY, Course, plan
 from pymc_saem.pk.solving.dosing import solve
 from pymc_saem.pk.solving.functions import Arguments
 from pymc_saem.pk.solving.integrator import Integrator
-from pymc_saem.pk.solving.parameters import check_events, is_symbolic, parameter
+from pymc_saem.pk.solving.parameters import ByCompartment, Given, check_events, is_symbolic, parameter
 from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.tolerances import tolerances
 
@@ -23,15 +23,15 @@ MAX_STATES = 30
 
 def ode(
     events: Events,
-    rhs: Callable[..., Any],
+    rhs: Callable[..., object],
     *,
-    initial: Sequence[Any],
-    parameters: Mapping[str, Any] | None = None,
-    output: Callable[..., Any] | None = None,
-    lag: Mapping[int, Any] | None = None,
-    bioavailability: Mapping[int, Any] | None = None,
-    rate: Mapping[int, Any] | None = None,
-    duration: Mapping[int, Any] | None = None,
+    initial: Sequence[Given],
+    parameters: Mapping[str, Given] | None = None,
+    output: Callable[..., object] | None = None,
+    lag: ByCompartment = None,
+    bioavailability: ByCompartment = None,
+    rate: ByCompartment = None,
+    duration: ByCompartment = None,
     covariates: Literal["next", "previous"] = "next",
     rtol: float = 1e-6,
     atol: float | Sequence[float] | None = None,
@@ -99,26 +99,30 @@ def ode(
         raise ModelError(f"parameters must be a dict from names to values, not a {type(parameters).__name__}.")
     accuracy = tolerances(events, len(initial), rtol, atol, max_steps)
     arguments = Arguments(len(initial), list(parameters or ()))
-    slopes = _entries(arguments.call("rhs", rhs))
+    returned = arguments.call("rhs", rhs)
+    if isinstance(returned, Mapping):
+        raise ModelError("rhs must return a list, in the order of the states.")
+    slopes = _entries(returned)
     if len(slopes) != len(initial):
         raise ModelError(f"rhs returns {len(slopes)} derivatives, but initial gives {len(initial)} states.")
     wanted = arguments.y if output is None else arguments.call("output", output)
-    endpoint = endpoint_index(events, list(wanted), "output") if isinstance(wanted, Mapping) else None
-    if not (entries := _entries(list(wanted.values()) if isinstance(wanted, Mapping) else wanted)):
+    entries = _entries(wanted)
+    if not entries:
         raise ModelError("output returns nothing. Return what is observed, such as y[0] / p['V'].")
-    functions = arguments.convert("rhs", slopes), arguments.convert("output", entries)
+    structure = Structure(arguments.convert("rhs", slopes))
+    observed = arguments.convert("output", entries)
 
     given = {**(parameters or {}), **arguments.outside, **{f"initial[{k}]": x for k, x in enumerate(initial)}}
     values = {name: parameter(events, name, x) for name, x in given.items()}
     varying = any(p.by_row for p in values.values())
-    structure = Structure(functions[0])
     dosing = {"lag": lag, "bioavailability": bioavailability, "rate": rate, "duration": duration}
     course = plan(events, len(initial), varying, bool(structure.timed), **dosing)
     accumulators = structure.accumulators(course.compartments(START, STEADY))
     _require_steady_state(events, course, structure, accumulators)
-    system = Integrator(structure, functions[1], accuracy, is_symbolic(course.columns["time"]), accumulators)
+    system = Integrator(structure, observed, accuracy, is_symbolic(course.columns["time"]), accumulators)
     results = solve(events, course, system, values, covariates)
-    if endpoint is not None:
+    if isinstance(wanted, Mapping):
+        endpoint = endpoint_index(events, list(wanted), "output")
         return results[endpoint, np.arange(len(endpoint))]
     return tuple(results[k] for k in range(len(entries))) if _is_several(wanted) else results[0]
 
@@ -137,17 +141,20 @@ def _require_steady_state(events: Events, course: Course, structure: Structure, 
                 f"there is no steady state: the dose goes into compartment {k + 1}, and rhs has no elimination that "
                 f"limits {states}. Add one, or write the doses out with ADDL in place of SS."
             )
-            raise error_at(events.source, events.row_line[course.row[moments.argmax()]], "SS", message)
+            raise row_error(events, course.row[moments.argmax()], "SS", message)
 
 
-def _is_several(value: Any) -> bool:
+def _is_several(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def _entries(value: Any) -> list[Any]:
+def _entries(value: object) -> list[object]:
+    """What a function returned, as a list of scalars."""
+    if isinstance(value, Mapping):
+        return list(value.values())
     if isinstance(value, Variable) and value.ndim:
         try:
             return list(value)
         except (TypeError, ValueError):
             raise ModelError("The length of a vector that rhs or output returns is not known. Return a list.") from None
-    return list(value) if _is_several(value) else [value]
+    return list(value) if isinstance(value, Iterable) and _is_several(value) else [value]

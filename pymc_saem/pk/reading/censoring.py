@@ -1,23 +1,22 @@
 """Observed values, some of them written as bounds."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from pymc_saem.pk.reading.grid import Grid, texts
+from pymc_saem.pk.reading.grid import Grid, Table, texts, values_of
 from pymc_saem.pk.reading.numbers import number, parse
 
-Limits = float | Mapping[Any, float] | None
+Limits = float | Mapping[Hashable, float] | None
 _BELOW = re.compile(r"<?\s*(BLQ|BQL|BLOQ|BLLOQ|LLOQ|LOQ)", re.IGNORECASE)
 _BOUND = re.compile(r"(?:(?:BLQ|BQL|BLOQ)\s*)?\(?([<≤>≥])=?\s*([^()]+)\)?", re.IGNORECASE)
 
 
 def read_values(grid: Grid, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Give DV, and the CENS that its text implies. BLQ has CENS 1 and no value yet."""
-    column = grid.cells[grid.roles["DV"]]
+    column = grid.column("DV")
     values, other = parse(column, decimal)
     side = np.zeros(len(values), np.int64)
     if other.any() and column.dtype.kind not in "mM":
@@ -32,17 +31,21 @@ def read_values(grid: Grid, decimal: str) -> tuple[np.ndarray, np.ndarray]:
 def _bound(text: str, decimal: str) -> tuple[float, int]:
     if _BELOW.fullmatch(text):
         return np.nan, 1
-    if (match := _BOUND.fullmatch(text)) and not np.isnan(value := number(match[2].strip(), decimal)):
-        return value, 1 if match[1] in "<≤" else -1
-    return np.nan, 0
+    match = _BOUND.fullmatch(text)
+    if not match:
+        return np.nan, 0
+    value = number(match[2].strip(), decimal)
+    if np.isnan(value):
+        return np.nan, 0
+    return value, 1 if match[1] in "<≤" else -1
 
 
-def censor(grid: Grid, table: dict[str, Any], side: np.ndarray, lloq: Limits) -> None:
+def censor(grid: Grid, table: Table, side: np.ndarray, lloq: Limits) -> None:
     """Complete DV and CENS in `table`, and check them against LIMIT."""
     observed = table["MDV"] == 0
     if "CENS" not in table and not side.any():
         return
-    stated = table.get("CENS", np.full(len(side), np.nan))
+    stated = values_of(table, "CENS")
     grid.refuse(
         ~np.isin(stated, (-1, 0, 1)) & ~np.isnan(stated),
         "CENS",
@@ -53,7 +56,8 @@ def censor(grid: Grid, table: dict[str, Any], side: np.ndarray, lloq: Limits) ->
         "DV",
         "<cell> disagrees with this row's CENS. Correct one of them.",
     )
-    cens = table["CENS"] = np.where(side != 0, side, np.nan_to_num(stated)).astype(np.int64)
+    cens = np.where(side != 0, side, np.nan_to_num(stated)).astype(np.int64)
+    table["CENS"] = cens
     if "DV" not in table:
         return
     below = observed & (side == 1) & np.isnan(table["DV"])
@@ -64,17 +68,16 @@ def censor(grid: Grid, table: dict[str, Any], side: np.ndarray, lloq: Limits) ->
         "<cell> does not say what the limit is. Write it as in <0.5, add an LLOQ column, or pass lloq=.",
     )
     if "LIMIT" in table:
+        wrong_side = np.where(cens == 1, table["LIMIT"] >= table["DV"], table["LIMIT"] <= table["DV"])
         grid.refuse(
-            observed
-            & (cens != 0)
-            & (np.where(cens == 1, table["LIMIT"] >= table["DV"], table["LIMIT"] <= table["DV"])),
+            observed & (cens != 0) & wrong_side,
             "LIMIT",
             "<cell> leaves no interval. LIMIT must be below DV with CENS 1 and above it with CENS -1, or missing.",
         )
 
 
-def _limits(table: dict[str, Any], lloq: Limits) -> np.ndarray:
-    limits = table.get("LLOQ", np.full(len(table["DV"]), np.nan))
+def _limits(table: Table, lloq: Limits) -> np.ndarray:
+    limits = values_of(table, "LLOQ")
     if isinstance(lloq, Mapping):
         if "DVID" not in table:
             raise ValueError("lloq= gives a limit for each DVID, but the table has no DVID. Pass one number.")

@@ -34,7 +34,7 @@ def skip_summaries(grid: Grid) -> None:
 
 def _labelled(grid: Grid) -> np.ndarray:
     """Mark the rows that have a word such as Total in place of a subject."""
-    identifiers = grid.cells[grid.roles["ID"]]
+    identifiers = grid.column("ID")
     found = np.zeros(len(identifiers), bool)
     absent = is_missing(identifiers)
     if absent.any():
@@ -63,14 +63,14 @@ def _alone(identifiers: pd.Series) -> np.ndarray:
 def _is_foot(grid: Grid, row: int) -> bool:
     """Whether a row with no data below it is a note, or sums up the rows above."""
     cells = grid.cells.iloc[row].map(str)
-    identifiers = grid.cells[grid.roles["ID"]]
+    identifiers = grid.column("ID")
     label = cells[grid.roles["ID"]]
     if label not in MISSING and (_CODE.fullmatch(label) or (identifiers.iloc[:row] == label).any()):
         return False
     if _sums_up(grid, row, ("TIME", "AMT", "DV")):
         return True
     time = cells[grid.roles["TIME"]]
-    plain_times = NUMBER.fullmatch(str(grid.cells[grid.roles["TIME"]].iloc[0]))
+    plain_times = NUMBER.fullmatch(str(grid.column("TIME").iloc[0]))
     timed = NUMBER.fullmatch(time) if plain_times else re.search(r"\d", time)
     measured = any(NUMBER.fullmatch(cells[grid.roles[role]]) for role in ("AMT", "DV") if role in grid.roles)
     return not timed and not measured and any(_TEXT.fullmatch(text) for text in cells if text not in MISSING)
@@ -79,7 +79,7 @@ def _is_foot(grid: Grid, row: int) -> bool:
 def _sums_up(grid: Grid, row: int, roles: tuple[str, ...]) -> bool:
     """Whether this row has sums of the columns above it, and nothing else, in these columns."""
     sums = []
-    for column in (grid.cells[grid.roles[role]] for role in roles if role in grid.roles):
+    for column in (grid.column(role) for role in roles if role in grid.roles):
         values, _ = parse(column, "," if "," in str(column.iloc[row]) else ".")
         if np.nan_to_num(values[row]):
             several = np.count_nonzero(np.nan_to_num(values[:row])) > 1
@@ -89,7 +89,7 @@ def _sums_up(grid: Grid, row: int, roles: tuple[str, ...]) -> bool:
 
 def _question_last_row(grid: Grid) -> None:
     """Speak up about a last row that may be either a subject of its own or a summary."""
-    identifiers = grid.cells[grid.roles["ID"]]
+    identifiers = grid.column("ID")
     last = len(identifiers) - 1
     if last < _FEWEST_SUMMED or identifiers.iloc[last] == identifiers.iloc[last - 1]:
         return

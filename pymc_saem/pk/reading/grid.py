@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
 
+Table = dict[str, np.ndarray]  # the columns that have been read, by NONMEM's names
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "NULL", "null"})
 NUMBER = re.compile(r"[-+]?[\d.,:]*\d[\d.,:]*([eE][-+]?\d+)?")  # or a clock time, with any decimal mark
 
@@ -38,10 +39,16 @@ class Grid:
         """Raise for the first row marked `wrong`, if any. The cell's content replaces ``<cell>`` in `message`."""
         if not wrong.any():
             return
-        row, others = int(wrong.argmax()), int(wrong.sum()) - 1
-        if (name := self.roles.get(column, column)) in self.cells:
+        row = int(wrong.argmax())
+        others = int(wrong.sum()) - 1
+        name = self.roles.get(column, column)
+        if name in self.cells:
             message = message.replace("<cell>", repr(str(self.cells[name].iloc[row])[:60]))
         raise self.error(row, column, message + (f" Other rows like it: {others}." if others else ""))
+
+    def column(self, role: str) -> pd.Series:
+        """Give the cells of the column that has this role."""
+        return self.cells[self.roles[role]]
 
     def skip(self, rows: np.ndarray, reason: str) -> None:
         """Remove the rows marked in `rows`, and record why."""
@@ -51,7 +58,8 @@ class Grid:
 
     def keep(self, rows: np.ndarray) -> None:
         """Keep only the rows marked in `rows`."""
-        self.cells, self.lines = self.cells[rows].reset_index(drop=True), self.lines[rows]
+        self.cells = self.cells[rows].reset_index(drop=True)
+        self.lines = self.lines[rows]
         for name in self.cells:
             if is_text(self.cells[name]):
                 distinct, codes = texts(self.cells[name])
@@ -63,7 +71,7 @@ class Grid:
 def text_column(values: np.ndarray) -> pd.Categorical:
     """Trim an object array of strings, and store each distinct one once."""
     codes, distinct = pd.factorize(values)
-    if len(("|" + "".join(distinct) + "|").split(maxsplit=1)) > 1:
+    if re.search(r"\s", "".join(distinct)):
         merged, distinct = pd.factorize(np.array([text.strip() for text in distinct], dtype=object))
         codes = merged[codes]
     return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
@@ -86,6 +94,11 @@ def is_missing(column: pd.Series) -> np.ndarray:
     return column.cat.categories.isin(MISSING)[column.cat.codes.to_numpy()]
 
 
+def values_of(table: Table, name: str) -> np.ndarray:
+    """Give a column of numbers, which is all NaN if the table lacks it."""
+    return table.get(name, np.full(len(table["ID"]), np.nan))
+
+
 def matches(column: pd.Series, pattern: re.Pattern[str]) -> np.ndarray:
     """Mark the cells whose whole text fits the pattern."""
     if not is_text(column):
@@ -96,7 +109,9 @@ def matches(column: pd.Series, pattern: re.Pattern[str]) -> np.ndarray:
 
 def warn(message: str) -> None:
     """Warn about a guess, pointing at the caller of `read_events`."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)

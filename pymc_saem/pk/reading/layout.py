@@ -48,7 +48,8 @@ def no_header(source: str, first: str | None) -> DataError:
 
 def fit_row(cells: list[str], header: list[str]) -> tuple[list[str], int]:
     """Pad or cut a row to the header's width. Give also the width to judge it by: spare separators do not count."""
-    size, width = len(header), len(cells)
+    size = len(header)
+    width = len(cells)
     if not "".join(cells[size:] + header[width:]).strip():
         width = size
     return cells[:size] + [""] * (size - len(cells)), width
@@ -58,11 +59,13 @@ def align(records: Iterator[Record]) -> Block:
     """Line up records under their header, which is the first of them."""
     header_line, header = next(records)
     flat: list[str] = []
-    lines, widths, ragged = [], [], []
+    lines = []
+    widths = []
+    ragged = []
     for line, cells in records:
         ragged.append(len(cells) != len(header))
-        cells, width = (cells, len(cells)) if len(cells) == len(header) else fit_row(cells, header)
-        flat += cells
+        fitted, width = fit_row(cells, header)
+        flat += fitted
         lines.append(line)
         widths.append(width)
     matrix = np.array(flat, dtype=object).reshape(-1, len(header))
@@ -90,19 +93,21 @@ def grid_from_block(block: Block, titles: dict[int, str], names: Names, source: 
     grid = Grid(frame, block.lines, source, names.assign(labels, place), titles)
     _skip_other_rows(grid, cut=block.widths > size)
 
-    found = block.widths[np.searchsorted(block.lines, grid.lines)]
-    if (found != size).any():
-        row = int((found != size).argmax())
-        if found[row] < size:
-            column, remedy = header[found[row]], "Write . for each missing value."
-        else:
-            column, remedy = labels[-1], "Name every column, and quote any value that holds the separator."
-        raise error_at(source, grid.lines[row], column, f"{found[row]} cells, but the header has {size}. {remedy}")
-    # Columns with no name at the right are left out, unless a stray separator may have pushed a value into them.
     kept = np.searchsorted(block.lines, grid.lines)
-    for at in range(named, size) if block.ragged[kept].any() else ():
-        message = f"cell {at + 1} is under no name, and the rows differ in length. Remove it, or name the column."
-        grid.refuse(~is_missing(pd.Series(columns[at][kept])), labels[-1], message)
+    misfits = block.widths[kept] != size
+    if misfits.any():
+        row = misfits.argmax()
+        width = block.widths[kept[row]]
+        problem = f"{width} cells, but the header has {size}."
+        if width < size:
+            raise error_at(source, grid.lines[row], header[width], f"{problem} Write . for each missing value.")
+        remedy = "Name every column, and quote any value that holds the separator."
+        raise error_at(source, grid.lines[row], labels[-1], f"{problem} {remedy}")
+    # Columns with no name at the right are left out, unless a stray separator may have pushed a value into them.
+    if block.ragged[kept].any():
+        for at in range(named, size):
+            message = f"cell {at + 1} is under no name, and the rows differ in length. Remove it, or name the column."
+            grid.refuse(~is_missing(pd.Series(columns[at][kept])), labels[-1], message)
     return grid
 
 
@@ -131,19 +136,16 @@ def _require_distinct(labels: list[str], place: str) -> None:
 
 
 def _skip_other_rows(grid: Grid, cut: np.ndarray) -> None:
-    """Remove empty rows, comments, repeated headers and a row of units. A row that was `cut` is not empty."""
+    """Remove empty rows, comments, repeated headers, units and totals. A row that was `cut` is not empty."""
     empty = np.logical_and.reduce([is_missing(column) for _, column in grid.cells.items()]) & ~cut
     if empty.any():
         grid.keep(~empty)
     first = grid.cells.columns[0]
-    if is_text(grid.cells[first]):
-        grid.skip(matches(grid.cells[first], COMMENT), "comment")
-    identifier, time = grid.roles["ID"], grid.roles["TIME"]
-    if is_text(grid.cells[time]):
-        repeats = (grid.cells[time] == time) & (grid.cells[identifier] == identifier)
+    grid.skip(matches(grid.cells[first], COMMENT), "comment")
+    if is_text(grid.column("TIME")):
+        repeats = (grid.column("TIME") == grid.roles["TIME"]) & (grid.column("ID") == grid.roles["ID"])
         grid.skip(repeats.to_numpy(), "repeated header")
-    if is_text(grid.cells[first]):
-        _skip_c_rows(grid, first)
+    _skip_c_rows(grid, first)
     if len(grid.lines) > 1 and _is_units(grid.cells.iloc[0].map(str), grid.roles):
         grid.skip(grid.lines == grid.lines[0], "units")
     if len(grid.lines) == 0:
@@ -166,12 +168,13 @@ def _skip_c_rows(grid: Grid, first: str) -> None:
     marked = matches(grid.cells[first], re.compile("(?s)C.*"))
     if not marked.any():
         return
-    time = grid.cells[grid.roles["TIME"]]
+    time = grid.column("TIME")
     timed = matches(time, re.compile(r"[-+.,]?\d.*")) if is_text(time) else ~is_missing(time)
     numbered = matches(grid.cells[first], NUMBER)
     if numbered.any() and (numbered | marked | is_missing(grid.cells[first])).all():
         if (marked & timed).any():
-            row, count = int((marked & timed).argmax()), int((marked & timed).sum())
+            row = int((marked & timed).argmax())
+            count = int((marked & timed).sum())
             message = f"rows that start with C are skipped as comments ({count} with data). To keep one, relabel it."
             warn(str(grid.error(row, first, message)))
         grid.skip(marked, "comment")

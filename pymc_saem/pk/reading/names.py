@@ -55,8 +55,8 @@ class Names:
 
     def assign(self, header: Sequence[str], place: str) -> dict[str, str]:
         """Give the column that plays each role. `place` locates the header in messages."""
-        roles: dict[str, str] = {}
         listing = f"The columns are {', '.join(header)}."
+        roles: dict[str, str] = {}
         for role, name in self.chosen.items():
             if name is None:
                 continue
@@ -66,7 +66,15 @@ class Names:
             if found[0] in roles.values():
                 raise DataError(f"{place}: columns= names {name!r} twice. Give each column one meaning.")
             roles[role] = found[0]
-        free = [name for name in header if name not in roles.values()]
+        roles |= self._usual_roles([name for name in header if name not in roles.values()], place)
+        for role in ("ID", "TIME"):
+            if role not in roles:
+                raise DataError(f"{place}: no column is {role}. Name it with columns={{{role!r}: ...}}. {listing}")
+        return roles
+
+    def _usual_roles(self, free: Sequence[str], place: str) -> dict[str, str]:
+        """Find, by their usual names, the roles that the user said nothing about."""
+        roles = {}
         for role, aliases in ALIASES.items():
             if role in self.chosen:
                 continue
@@ -80,7 +88,4 @@ class Names:
                 )
             if found:
                 roles[role] = found[0]
-        for role in ("ID", "TIME"):
-            if role not in roles:
-                raise DataError(f"{place}: no column is {role}. Name it with columns={{{role!r}: ...}}. {listing}")
         return roles

@@ -11,13 +11,13 @@ from pymc_saem.pk.reading.grid import MISSING, Grid, is_missing, is_text, texts
 _NO_NUMBER = frozenset({text.upper() for text in MISSING} | {"-", "NONE", "–", "—"})
 _NOT_PLAIN = re.compile(r"[^0-9eE+.\-]")
 _GROUP_SPACE = " \u00a0\u202f\u2009'’"
+_GROUPS = {".": "," + _GROUP_SPACE, ",": "." + _GROUP_SPACE}  # what may part the thousands, for each decimal mark
 _PATTERNS = {
-    mark: re.compile(
-        rf"[-+]?(([1-9]\d{{0,2}}([{group}{_GROUP_SPACE}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)([eEdD][-+]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
+    mark: re.compile(rf"[-+]?(([1-9]\d{{0,2}}([{group}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)([eEdD][-+]?\d+)?")
+    for mark, group in _GROUPS.items()
 }
-_TO_PLAIN = {mark: str.maketrans(f"{mark}dD", ".ee", group + _GROUP_SPACE) for mark, group in ((".", ","), (",", "."))}
+_TO_PLAIN = {mark: str.maketrans(f"{mark}dD", ".ee", group) for mark, group in _GROUPS.items()}
+_LARGEST_WHOLE = 2**53
 _NOT_QUANTITIES = ("ID", "DATE", "DVID")
 
 
@@ -36,16 +36,16 @@ def find_decimal(grid: Grid) -> str:
         return "."
     # NONMEM's columns speak first: a covariate such as "1,2" may be a list.
     for group in ([name for name in columns if name in grid.roles.values()], list(columns)):
-        seen = {mark: cell for mark in ".," if (cell := _first({name: columns[name] for name in group}, mark))}
-        if len(seen) == 2:
-            name, text = seen[","]
+        point, comma = (_first({name: columns[name] for name in group}, mark) for mark in ".,")
+        if point and comma:
+            name, text = comma
             message = (
-                f"<cell> has a decimal comma, but {seen['.'][1]!r} in column {seen['.'][0]} has a decimal point. "
+                f"<cell> has a decimal comma, but {point[1]!r} in column {point[0]} has a decimal point. "
                 "Use one mark throughout."
             )
             grid.refuse((grid.cells[name] == text).to_numpy(), name, message)
-        if seen:
-            return next(iter(seen))
+        if point or comma:
+            return "." if point else ","
     for name, distinct in columns.items():
         for text in distinct:
             if "," in text and readings(text) == {".", ","}:
@@ -60,6 +60,7 @@ def readings(text: str) -> set[str]:
 
 
 def _first(columns: dict[str, np.ndarray], mark: str) -> tuple[str, str] | None:
+    """Give the column and text of the first cell that is a number under this decimal mark alone."""
     cells = ((name, text) for name, distinct in columns.items() for text in distinct if mark in text)
     return next((cell for cell in cells if readings(cell[1]) == {mark}), None)
 
@@ -92,7 +93,7 @@ def _numbers(distinct: np.ndarray, decimal: str) -> Iterable[float]:
 
 def quantity(grid: Grid, role: str, decimal: str) -> np.ndarray:
     """Read one of NONMEM's numeric columns, with NaN where a value is missing."""
-    values, wrong = parse(grid.cells[grid.roles[role]], decimal)
+    values, wrong = parse(grid.column(role), decimal)
     grid.refuse(wrong, role, "<cell> is not a number. Write a number, or . for a missing value.")
     if role != "LIMIT":
         grid.refuse(np.isinf(values), role, "<cell> is not finite. Write a number, or . for a missing value.")
@@ -106,7 +107,7 @@ def covariate(column: pd.Series, decimal: str) -> pd.Series:
     values, wrong = parse(column, decimal)
     if wrong.any() or (np.isnan(values).all() and not is_missing(column).all()):
         return _as_text(column)
-    return pd.Series(values.astype(np.int64) if _whole(values).all() else values)
+    return pd.Series(values.astype(np.int64) if is_whole(values).all() else values)
 
 
 def labels(column: pd.Series, decimal: str) -> pd.Series:
@@ -118,13 +119,14 @@ def labels(column: pd.Series, decimal: str) -> pd.Series:
     else:
         return column
     values, wrong = parse(column, decimal)
-    if padded or wrong.any() or not (_whole(values) | np.isnan(values)).all():
+    if padded or wrong.any() or not (is_whole(values) | np.isnan(values)).all():
         return _as_text(column) if is_text(column) else column
     return pd.Series(values if np.isnan(values).any() else values.astype(np.int64))
 
 
-def _whole(values: np.ndarray) -> np.ndarray:
-    return (values == np.round(values)) & (np.abs(values) < 2**53)
+def is_whole(values: np.ndarray) -> np.ndarray:
+    """Mark the whole numbers that a float holds exactly."""
+    return (values == np.round(values)) & (np.abs(values) < _LARGEST_WHOLE)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

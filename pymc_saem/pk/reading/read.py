@@ -3,9 +3,9 @@
 import gzip
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,25 @@ import pandas as pd
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import Events
 from pymc_saem.pk.reading import censoring, numbers, rules
-from pymc_saem.pk.reading.grid import Grid
+from pymc_saem.pk.reading.grid import Grid, Table
 from pymc_saem.pk.reading.layout import grid_from_block, grid_from_frame
 from pymc_saem.pk.reading.names import ALIASES, Names
 from pymc_saem.pk.reading.text import decode, read_text
 from pymc_saem.pk.reading.times import read_times
 from pymc_saem.pk.reading.workbook import read_workbook
 
+Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
+# The first bytes of each kind of file.
+_GZIP = b"\x1f\x8b"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+
 
 def read_events(
-    path_or_frame: str | os.PathLike[str] | IO[Any] | pd.DataFrame,
+    path_or_frame: Source,
     *,
     columns: Mapping[str, str | None] | None = None,
-    lloq: float | Mapping[Any, float] | None = None,
+    lloq: float | Mapping[Hashable, float] | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     encoding: str | None = None,
@@ -88,7 +94,7 @@ def read_events(
     grid = _load(path_or_frame, names, encoding, sheet, decimal)
     mark = decimal or numbers.find_decimal(grid)
 
-    table: dict[str, Any] = {"ID": numbers.labels(grid.cells[grid.roles["ID"]], mark)}
+    table: Table = {"ID": numbers.labels(grid.column("ID"), mark)}
     if split_ids:
         table["ID"] = rules.split_identifiers(table["ID"])
     subject, subjects = rules.find_subjects(grid, table["ID"])
@@ -127,31 +133,41 @@ def read_events(
     )
 
 
-def _load(source: Any, names: Names, encoding: str | None, sheet: str | None, decimal: str | None) -> Grid:
+def _load(source: Source, names: Names, encoding: str | None, sheet: str | None, decimal: str | None) -> Grid:
     """Get the cells. A file's kind is told from its first bytes, since extensions mislead."""
     if isinstance(source, pd.DataFrame):
         return grid_from_frame(source, names)
     if isinstance(source, str | os.PathLike):
-        label, data = os.fspath(source), Path(source).expanduser().read_bytes()
+        label = os.fspath(source)
+        data: str | bytes = Path(source).expanduser().read_bytes()
     elif hasattr(source, "read"):
-        label, data = str(getattr(source, "name", "The file")), source.read()
+        label = str(getattr(source, "name", "The file"))
+        data = source.read()
     else:
         raise TypeError(f"read_events takes a path, an open file or a pandas DataFrame, not {type(source).__name__}.")
-    if data[:2] == b"\x1f\x8b":
+    if isinstance(data, bytes):
+        data = _unpacked(data, label)
+    if isinstance(data, str):
+        titles, block = read_text(data, names, label)
+    elif data.startswith(_ZIP):
+        titles, block = read_workbook(data, sheet, decimal, names, label)
+    else:
+        titles, block = read_text(decode(data, encoding, label), names, label)
+    return grid_from_block(block, titles, names, label)
+
+
+def _unpacked(data: bytes, label: str) -> bytes:
+    if data.startswith(_GZIP):
         try:
             data = gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:
             raise DataError(f"{label} is a damaged gzip file. Copy or compress it again.") from error
-    if data[:4] == b"\xd0\xcf\x11\xe0":
+    if data.startswith(_OLD_WORKBOOK):
         raise DataError(f"{label} is an old (xls) or password-protected workbook. Save it as plain xlsx or CSV.")
-    if data[:4] == b"PK\x03\x04":
-        titles, block = read_workbook(data, sheet, decimal, names, label)
-    else:
-        titles, block = read_text(data if isinstance(data, str) else decode(data, encoding, label), names, label)
-    return grid_from_block(block, titles, names, label)
+    return data
 
 
-def _assemble(grid: Grid, table: dict[str, Any], decimal: str) -> pd.DataFrame:
+def _assemble(grid: Grid, table: Table, decimal: str) -> pd.DataFrame:
     """Put the columns in the file's order, and the derived ones last."""
     roles = {name: role for role, name in grid.roles.items() if role in table}
     columns = {}

@@ -1,16 +1,16 @@
 """What each row is, and whether the rows make sense together."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_saem.pk.events import RESETS, period_starts
-from pymc_saem.pk.reading.grid import Grid, warn
+from pymc_saem.pk.codes import DOSES, MODELLED_DURATION, MODELLED_RATE, OBSERVATION, RESETS, period_starts
+from pymc_saem.pk.reading.grid import Grid, Table, values_of, warn
+from pymc_saem.pk.reading.numbers import is_whole
 
 _SS_NOT_APPLICABLE = 99
-_LARGEST_COUNT = 2**53
+_PRINTED = 1e-3  # the relative error of a rate or duration that is printed with few digits
 
 
 def find_subjects(grid: Grid, identifiers: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -46,11 +46,10 @@ def split_identifiers(identifiers: pd.Series) -> pd.Series:
     return pd.Series(np.array(labels, object)[np.cumsum(starts) - 1])
 
 
-def read_doses(grid: Grid, table: dict[str, Any]) -> None:
+def read_doses(grid: Grid, table: Table) -> None:
     """Check the dosing columns of `table`, write 0 for their missing values, and set EVID."""
-    nothing = np.full(len(grid.lines), np.nan)
     names = ("AMT", "RATE", "TINF", "ADDL", "II", "SS", "CMT")
-    amt, rate, tinf, addl, ii, ss, cmt = (np.nan_to_num(table.get(name, nothing)) for name in names)
+    amt, rate, tinf, addl, ii, ss, cmt = (np.nan_to_num(values_of(table, name)) for name in names)
     ss[ss == _SS_NOT_APPLICABLE] = 0
     refuse = grid.refuse
 
@@ -58,30 +57,30 @@ def read_doses(grid: Grid, table: dict[str, Any]) -> None:
     refuse(~np.isin(ss, (0, 1, 2)), "SS", "<cell> is not a steady-state code. Write 0, 1 or 2.")
     refuse(ii < 0, "II", "<cell> is a negative interval. Write the time between doses.")
     refuse(tinf < 0, "TINF", "<cell> is a negative duration. Write the infusion time, or 0 for a bolus.")
-    refuse((addl < 0) | ~_whole(addl), "ADDL", "<cell> is not a count of doses. Write a whole number, 0 or more.")
-    refuse(~_whole(cmt), "CMT", "<cell> is not a compartment. Write a whole number.")
+    refuse((addl < 0) | ~is_whole(addl), "ADDL", "<cell> is not a count of doses. Write a whole number, 0 or more.")
+    refuse(~is_whole(cmt), "CMT", "<cell> is not a compartment. Write a whole number.")
     refuse(
-        (rate < 0) & ~np.isin(rate, (-1, -2)),
+        (rate < 0) & ~np.isin(rate, (MODELLED_RATE, MODELLED_DURATION)),
         "RATE",
         "<cell> is not a rate. Write a positive rate, 0 for a bolus, -1 for a modelled rate or -2 for a duration.",
     )
 
-    constant = (ss > 0) & (amt == 0) & (ii == 0) & ((rate > 0) | (rate == -1))
-    evid = table.get("EVID", nothing)
+    constant = (ss > 0) & (amt == 0) & (ii == 0) & ((rate > 0) | (rate == MODELLED_RATE))
+    evid = values_of(table, "EVID")
     evid = np.where(np.isnan(evid), (amt > 0) | constant, evid)
     refuse(
         ~np.isin(evid, range(5)),
         "EVID",
         "<cell> is not an event code. Write 0 (observation), 1 (dose), 2 (other), 3 (reset) or 4 (reset and dose).",
     )
-    dose = (evid == 1) | (evid == 4)
+    dose = np.isin(evid, DOSES)
     refuse(
         ~dose & (amt > 0),
         "AMT",
         "<cell> is an amount, but EVID says that the row is not a dose. Set EVID to 1 or 4, or AMT to 0.",
     )
     refuse(
-        dose & np.isnan(table.get("AMT", nothing)) & ~constant,
+        dose & np.isnan(values_of(table, "AMT")) & ~constant,
         "AMT",
         "the dose has no amount. Fill it in (0 for placebo), or name its column with columns={'AMT': ...}.",
     )
@@ -94,7 +93,7 @@ def read_doses(grid: Grid, table: dict[str, Any]) -> None:
     )
     refuse(dose & (cmt < 0), "CMT", "<cell> turns a compartment off, which a dose cannot. Use a row with EVID 2.")
     refuse(
-        dose & (tinf > 0) & (rate != 0) & ~np.isclose(rate * tinf, amt, rtol=1e-3, atol=0),
+        dose & (tinf > 0) & (rate != 0) & ~np.isclose(rate * tinf, amt, rtol=_PRINTED, atol=0),
         "TINF",
         "the duration <cell> is not AMT / RATE. Give a dose either its rate or its duration.",
     )
@@ -105,41 +104,40 @@ def read_doses(grid: Grid, table: dict[str, Any]) -> None:
     table["EVID"] = evid.astype(np.int64)
 
 
-def _whole(values: np.ndarray) -> np.ndarray:
-    return (values == np.round(values)) & (np.abs(values) < _LARGEST_COUNT)
-
-
-def read_observations(grid: Grid, table: dict[str, Any], side: np.ndarray) -> None:
+def read_observations(grid: Grid, table: Table, side: np.ndarray) -> None:
     """Set MDV in `table`: 0 on observations, 1 elsewhere. `side` is non-zero where DV is written as a bound."""
-    evid, nothing = table["EVID"], np.full(len(side), np.nan)
-    mdv, dv = table.get("MDV", nothing), table.get("DV", nothing)
+    evid = table["EVID"]
+    mdv = values_of(table, "MDV")
+    dv = values_of(table, "DV")
     grid.refuse(
         ~np.isin(mdv, (0, 1)) & ~np.isnan(mdv),
         "MDV",
         "<cell> is not 0 or 1. Write 1 where a row is not an observation.",
     )
     valued = ~np.isnan(dv) | (side != 0)
-    observed = (evid == 0) & (mdv != 1)
+    observed = (evid == OBSERVATION) & (mdv != 1)
     if valued.any():  # otherwise the table is for prediction
         grid.refuse(observed & ~valued & (mdv == 0), "DV", "the value is missing, but MDV is 0. Give it, or set MDV 1.")
         observed &= valued
-        on_dose = np.isin(evid, (1, 4)) & valued & (mdv != 1)
+        on_dose = np.isin(evid, DOSES) & valued & (mdv != 1)
         shared = on_dose & (mdv == 0) if "EVID" in grid.roles else on_dose
         # NONMEM files fill DV with 0 on dose rows; any other value shows that such rows carry measurements.
         if (dv[shared] != 0).any():
             observed |= shared
-        if (unused := ~observed & valued & (mdv != 1) & (dv != 0)).any():
+        unused = ~observed & valued & (mdv != 1) & (dv != 0)
+        if unused.any():
             message = (
                 f"EVID says that this row is not an observation, so its value is not used ({unused.sum()} such rows). "
                 "Give a measurement its own row with EVID 0, or set MDV 1 to confirm."
             )
             warn(str(grid.error(int(unused.argmax()), "DV", message)))
     table["MDV"] = (~observed).astype(np.int64)
-    if "DVID" in table and (endpoint := pd.notna(table["DVID"]).to_numpy()).any():
-        grid.refuse(observed & ~endpoint, "DVID", "the observation has no endpoint. Fill it in.")
+    has_endpoint = np.asarray(pd.notna(values_of(table, "DVID")))
+    if has_endpoint.any():
+        grid.refuse(observed & ~has_endpoint, "DVID", "the observation has no endpoint. Fill it in.")
 
 
-def require_real_doses(grid: Grid, table: dict[str, Any], first_row: np.ndarray) -> None:
+def require_real_doses(grid: Grid, table: Table, first_row: np.ndarray) -> None:
     """Refuse an amount that may be a covariate: the subject's dose, copied to each of its observations."""
     if "AMT" not in table or "EVID" in grid.roles or "DV" not in table:
         return
@@ -155,14 +153,14 @@ def require_real_doses(grid: Grid, table: dict[str, Any], first_row: np.ndarray)
         )
 
 
-def require_time_order(grid: Grid, table: dict[str, Any], subject: np.ndarray) -> None:
+def require_time_order(grid: Grid, table: Table, subject: np.ndarray) -> None:
     """Refuse time that runs backwards within a subject, other than at a reset or where another endpoint begins."""
     time = table["TIME"]
-    back = (np.diff(time, prepend=time[0]) < 0) & (np.diff(subject, prepend=-1) == 0) & (table["EVID"] < 3)
+    back = (np.diff(time, prepend=time[0]) < 0) & ~period_starts(subject, table["EVID"])
     if back.any() and "DVID" in table:
         back &= ~_in_endpoint_blocks(table, subject, back)
     if back.any():
-        before = str(grid.cells[grid.roles["TIME"]].iloc[back.argmax() - 1])
+        before = str(grid.column("TIME").iloc[back.argmax() - 1])
         dates = " Clock times that pass midnight need a DATE column." if ":" in before else ""
         grid.refuse(
             back,
@@ -172,7 +170,7 @@ def require_time_order(grid: Grid, table: dict[str, Any], subject: np.ndarray) -
         )
 
 
-def _in_endpoint_blocks(table: dict[str, Any], subject: np.ndarray, back: np.ndarray) -> np.ndarray:
+def _in_endpoint_blocks(table: Table, subject: np.ndarray, back: np.ndarray) -> np.ndarray:
     """Mark the rows of periods in which time runs ``back`` only because the endpoints are listed one after another.
 
     Time must rise within each endpoint, and only samples may follow the first step back.
@@ -180,7 +178,7 @@ def _in_endpoint_blocks(table: dict[str, Any], subject: np.ndarray, back: np.nda
     rows = pd.DataFrame({name: table[name] for name in ("TIME", "EVID", "DVID")})
     period = np.cumsum(period_starts(subject, table["EVID"])) - 1
     first = rows.groupby(period).transform("first")
-    is_sample = (rows["EVID"] == 0) & rows["DVID"].notna()
+    is_sample = (rows["EVID"] == OBSERVATION) & rows["DVID"].notna()
     samples = rows[is_sample].groupby([period[is_sample], rows["DVID"][is_sample]])
     falls = (samples["TIME"].diff() < 0).reindex(rows.index, fill_value=False)
     restarted = pd.Series(back).groupby(period).cummax()

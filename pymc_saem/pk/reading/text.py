@@ -23,13 +23,15 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SEPARATORS = ",;\t| "
+_SNIFFED = 400  # bytes, which are enough to tell UTF-16 with no mark
+_ZEROS = 0.25  # in UTF-16 about half of the bytes are zero, and in other text none
 
 
 def decode(data: bytes, encoding: str | None, source: str) -> str:
     """Decode by the user's encoding, the byte-order mark or the bytes themselves, in that order."""
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and head.count(0) > len(head) / 4:
+    head = data[:_SNIFFED]
+    if encoding is None and head.count(0) > _ZEROS * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
@@ -51,27 +53,31 @@ def _lines(text: str) -> list[str]:
 def read_text(text: str, names: Names, source: str) -> tuple[dict[int, str], Block]:
     """Give the lines skipped above the header, and the rest."""
     lines = _lines(text.replace("\ufeff", "").rstrip("\x1a\0\r\n"))
-    if damaged := "\0" in text and next((at + 1 for at, line in enumerate(lines) if "\0" in line), 0):
-        raise error_at(source, damaged, None, "a zero byte is not text. Pass encoding=, or save the file as CSV again.")
+    for number, line in enumerate(lines, 1):
+        if "\0" in line:
+            message = "a zero byte is not text. Pass encoding=, or save the file as CSV again."
+            raise error_at(source, number, None, message)
     head = [(number, line) for number, line in enumerate(lines[:HEADER_WITHIN]) if line.strip(_SEPARATORS + '"')]
-    best: tuple[tuple[int, ...], int, str] | None = None
+    start, separator = _find_header(head, names, source)
+    lines[start] = lines[start].lstrip("#@ ")
+    titles = {number + 1: "above the header" for number, _ in head if number < start}
+    return titles, _plain_block(lines, start, separator) or align(_records(lines, start, separator, source))
+
+
+def _find_header(head: list[tuple[int, str]], names: Names, source: str) -> tuple[int, str]:
+    """Among these numbered lines, give the number of the likeliest header, and its separator."""
+    ranks = {}
     for at, (number, line) in enumerate(head):
         below = next((other for _, other in head[at + 1 :] if not COMMENT.match(other)), "")
         for separator in _SEPARATORS:
             complete, known = header_rank(_split(line, separator), names)
-            if not known:
-                continue
-            # A title can mention ID and time too, but it seldom has as many words as the next line has cells.
-            fits = len(_split(line.lstrip("#@ "), separator)) == len(_split(below, separator)) > 1
-            rank = (complete, fits or separator != " ", known, not COMMENT.match(line), fits)
-            if best is None or rank > best[0]:
-                best = rank, number, separator
-    if best is None:
+            if known:
+                # A title can mention ID and time too, but it seldom has as many words as the next line has cells.
+                fits = len(_split(line.lstrip("#@ "), separator)) == len(_split(below, separator)) > 1
+                ranks[number, separator] = (complete, fits or separator != " ", known, not COMMENT.match(line), fits)
+    if not ranks:
         raise no_header(source, head[0][1] if head else None)
-    _, start, separator = best
-    lines[start] = lines[start].lstrip("#@ ")
-    titles = {number + 1: "above the header" for number, _ in head if number < start}
-    return titles, _plain_block(lines, start, separator) or align(_records(lines, start, separator, source))
+    return max(ranks, key=ranks.__getitem__)
 
 
 def _plain_block(lines: list[str], start: int, separator: str) -> Block | None:
@@ -114,7 +120,8 @@ def _records(lines: list[str], start: int, separator: str, source: str) -> Itera
     # A comment's text never reaches the parser, where a stray quote in it would swallow the rows below.
     plain = ("#" if COMMENT.match(line) else line + "\n" for line in body)
     reader = csv.reader(plain, delimiter=separator, skipinitialspace=True)
-    line, width = start + 1, 0
+    line = start + 1
+    width = 0
     unclosed = "a quote opens here and runs on into the rows below. Close it or remove it."
     try:
         for cells in reader:

@@ -5,13 +5,19 @@ import io
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pymc_saem.errors import DataError
 from pymc_saem.pk.events import error_at
 from pymc_saem.pk.reading.layout import HEADER_WITHIN, Block, align, header_rank, no_header
 from pymc_saem.pk.reading.names import Names
 from pymc_saem.pk.reading.numbers import readings
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+Row = tuple[object, ...]
 
 
 def read_workbook(
@@ -23,16 +29,18 @@ def read_workbook(
         if sheet is not None and sheet not in titles:
             raise DataError(f"{source} has no sheet {sheet!r}. Pass sheet= one of {titles}.")
         headers = {title: _header(book[title], names) for title in (titles if sheet is None else [sheet])}
-        tables = [title for title, (rank, _) in headers.items() if rank[0]]
+        tables = [title for title, ((complete, _), _) in headers.items() if complete]
         if len(tables) > 1:
             raise DataError(f"{source} has event tables on several sheets. Pass sheet= one of {tables}.")
         sheet = max(headers, key=lambda title: headers[title][0])
         rank, start = headers[sheet]
         values = list(_rows(book[sheet]))
     # Numeric cells are written with the mark that the text cells use, so that one mark reads them all.
-    decimal = decimal or ("," if rank[1] and _has_decimal_commas(values[start:], names) else ".")
+    _, known = rank
+    if decimal is None:
+        decimal = "," if known and _has_decimal_commas(values[start:], names) else "."
     rows = [[_text(value, decimal) for value in row] for row in values]
-    if rank[1] == 0:
+    if not known:
         raise no_header(source, next((",".join(row) for row in rows if any(row)), None))
     if any("" in row for row in rows[start:]):
         _require_results(data, sheet, rows, start, source)
@@ -41,7 +49,7 @@ def read_workbook(
     return {at + 1: "above the header" for at, row in enumerate(rows[:start]) if any(row)}, align(records)
 
 
-def _open(data: bytes, source: str, values: bool) -> Any:
+def _open(data: bytes, source: str, values: bool) -> "Workbook":
     import openpyxl  # a quarter of a second that readers of text files need not wait
 
     try:
@@ -50,17 +58,17 @@ def _open(data: bytes, source: str, values: bool) -> Any:
         raise DataError(f"{source} is a zip file but not a sound xlsx workbook. Save it as CSV or xlsx.") from error
 
 
-def _rows(page: Any, limit: int | None = None, values: bool = True) -> Iterator[tuple[Any, ...]]:
+def _rows(page: "ReadOnlyWorksheet", limit: int | None = None) -> Iterator[Row]:
     page.reset_dimensions()  # some writers state too small a range, which would cut rows off
-    return page.iter_rows(max_row=limit, values_only=values)
+    return page.iter_rows(max_row=limit, values_only=True)
 
 
-def _header(page: Any, names: Names) -> tuple[tuple[bool, int], int]:
+def _header(page: "ReadOnlyWorksheet", names: Names) -> tuple[tuple[bool, int], int]:
     ranks = [header_rank([_text(value) for value in row], names) for row in _rows(page, HEADER_WITHIN)]
     return (max(ranks), ranks.index(max(ranks))) if ranks else ((False, 0), 0)
 
 
-def _has_decimal_commas(rows: list[tuple[Any, ...]], names: Names) -> bool:
+def _has_decimal_commas(rows: list[Row], names: Names) -> bool:
     known = {at for at, name in enumerate(rows[0]) if names.recognise([_text(name)])}
     cells = (value for row in rows for at, value in enumerate(row) if at in known and isinstance(value, str))
     return any(readings(text.strip()) == {","} for text in cells)
@@ -78,7 +86,8 @@ def _require_results(data: bytes, sheet: str, rows: list[list[str]], start: int,
     if not empty:
         return
     with closing(_open(data, source, values=True)) as book:
-        for at, row in enumerate(_rows(book[sheet], values=False)):
+        book[sheet].reset_dimensions()
+        for at, row in enumerate(book[sheet].iter_rows()):
             for column, cell in enumerate(row):
                 if (at, column) in empty and cell.data_type == "n":  # a formula may rightly give empty text
                     name = rows[start][column] if column < len(rows[start]) else None

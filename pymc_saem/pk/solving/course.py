@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_saem.errors import ModelError
-from pymc_saem.pk.events import EventArrays, Events, error_at
-from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic, parameter
+from pymc_saem.pk.codes import DOSES, MODELLED_DURATION, MODELLED_RATE, OTHER, TIE, period_starts
+from pymc_saem.pk.events import Events, row_error
+from pymc_saem.pk.schedule import EventArrays, repeated
+from pymc_saem.pk.solving.parameters import ByCompartment, Parameter, Values, is_symbolic, parameter
 
 # What happens at a moment. For one row of the table they come in this order.
 RESET, MARK, STEADY, START, END, OFF, ON = range(7)
@@ -18,7 +19,6 @@ RESET, MARK, STEADY, START, END, OFF, ON = range(7)
 # Doses before a steady-state row may still be on their way. Their number must be fixed before the estimates are known.
 ESTIMATED_INTERVALS = 5
 MAX_INTERVALS = 1000
-_TIE = 1e-12  # as in the schedule: the relative rounding error within which two times are one
 
 
 @dataclass(frozen=True)
@@ -41,26 +41,26 @@ class Course:
     on_row: np.ndarray  # whether it is that row itself, and so at its time
 
     def compartments(self, *kinds: int) -> list[int]:
+        """The compartments, from 0, in which any of these things happen."""
         return [int(c) for c in np.unique(self.columns["compartment"][np.isin(self.columns["kind"], kinds)])]
 
 
-def plan(
-    events: Events, n_compartments: int, varying: bool, timed: bool = False, **dosing: Mapping[int, Any] | None
-) -> Course:
+def plan(events: Events, n_compartments: int, varying: bool, timed: bool = False, **dosing: ByCompartment) -> Course:
     """``dosing`` has the dicts lag, bioavailability, rate and duration.
 
     ``varying``: parameters change between rows. ``timed``: the system depends on time, so EVID 2 may mark a change.
     """
     s = events.schedule()
-    dose = (s.evid == 1) | (s.evid == 4)
+    dose = np.isin(s.evid, DOSES)
     cmt = np.where(dose, np.maximum(s.cmt, 1), np.minimum(s.cmt, 0))
-    if (beyond := np.abs(cmt) > n_compartments).any():
+    beyond = np.abs(cmt) > n_compartments
+    if beyond.any():
         message = f"the model has no compartment {abs(cmt[beyond.argmax()])}; its last is {n_compartments}."
-        raise _error(events, s.row[beyond.argmax()], "CMT", f"{message} Renumber CMT, or add to the model.")
+        raise row_error(events, s.row[beyond.argmax()], "CMT", f"{message} Renumber CMT, or add to the model.")
     given = {name: _by_compartment(events, name, values, n_compartments) for name, values in dosing.items()}
-    doses = _Doses(events, s, np.where(dose, cmt, 0), given)
+    doses = _doses(events, s, np.where(dose, cmt, 0), given)
 
-    fresh = (np.diff(s.subject, prepend=-1) != 0) | (s.evid >= 3) | (s.ss == 1)
+    fresh = period_starts(s.subject, s.evid) | (s.ss == 1)
     on_row = np.zeros(len(dose), bool)
     on_row[np.unique(s.row, return_index=True)[1]] = True
     counts = {
@@ -70,11 +70,10 @@ def plan(
         START: doses.copies,
         END: doses.copies * (s.rate != 0),
         OFF: cmt < 0,
-        ON: (s.evid == 2) & (s.cmt >= 0) & (timed | np.isin(s.cmt, -cmt[cmt < 0])),
+        ON: (s.evid == OTHER) & (s.cmt >= 0) & (timed | np.isin(s.cmt, -cmt[cmt < 0])),
     }
-    repeats = np.stack(list(counts.values()), axis=1).astype(int).ravel()
-    source, kind = np.divmod(np.repeat(np.arange(len(repeats)), repeats), len(counts))
-    earlier = np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    position, earlier = repeated(np.stack(list(counts.values()), axis=1).astype(int).ravel())
+    source, kind = np.divmod(position, len(counts))  # each moment's event of the schedule, and what happens
 
     period = np.cumsum(fresh) - 1
     last = np.maximum.reduceat(np.where(s.observation >= 0, s.time, -np.inf), np.flatnonzero(fresh))
@@ -85,72 +84,39 @@ def plan(
     columns["compartment"] = np.where(kind == ON, s.cmt[source], np.abs(cmt[source])) - 1
     if not is_symbolic(columns["order"]):
         order = np.lexsort([columns.pop("order"), columns.pop("period")])
-        source, kind, columns = source[order], kind[order], {name: x[order] for name, x in columns.items()}
+        source = source[order]
+        kind = kind[order]
+        columns = {name: x[order] for name, x in columns.items()}
     offsets = np.searchsorted(s.subject[source], np.arange(len(events.subjects) + 1))
     observed = np.flatnonzero((kind == MARK) & (s.observation[source] >= 0))
     observed = observed[np.argsort(s.observation[source[observed]])]
     return Course(columns, offsets, observed, s.row[source], (kind == RESET) | (kind == MARK))
 
 
+@dataclass(frozen=True)
 class _Doses:
-    """The size and timing of each event of a schedule. ``cmt`` is 0 for those that are not doses."""
+    """The size and timing of each event of a schedule."""
 
-    def __init__(self, events: Events, s: EventArrays, cmt: np.ndarray, given: dict[str, dict[int, Parameter]]) -> None:
-        self.schedule = s
-
-        def read(name: str, wanted: np.ndarray, default: float) -> Values:
-            values = np.full(len(cmt), default)
-            for number, p in given[name].items():
-                if (here := wanted & (cmt == number)).any():
-                    # Other events borrow a row of their own subject, so that a subject's value stays one expression.
-                    rows = np.where(here, s.row, s.row[here.argmax()]) if not is_symbolic(p.values) else s.row
-                    values = _where(here, p.at(rows), values)
-            return values
-
-        for name, code in (("rate", -1), ("duration", -2)):
-            if (missing := (s.rate == code) & ~np.isin(cmt, list(given[name]))).any():
-                number = cmt[missing.argmax()]
-                message = f"{code} asks for a modelled {name}. Pass {name}={{{number}: ...}}."
-                raise _error(events, s.row[missing.argmax()], "RATE", message)
-        constant, timed = (s.ss > 0) & (s.ii == 0), (s.rate == -2) | (s.duration > 0)
-        paced = (s.rate != 0) & ~timed
-        lag, fraction = read("lag", ~constant, 0.0), read("bioavailability", ~constant, 1.0)
-        rate = _where(s.rate > 0, s.rate, read("rate", s.rate == -1, 1.0))
-        duration = _where(s.duration > 0, s.duration, read("duration", s.rate == -2, 1.0))
-        amount = fraction * s.amt
-        self.rate = _where(timed, amount / duration, _where(paced, rate, 0.0))
-        length = _where(timed, duration, _where(paced, amount / rate, 0.0))
-
-        self.interval = np.where(s.ii > 0, s.ii, 1.0)
-        known = np.where(s.rate > 0, s.amt / np.where(s.rate > 0, s.rate, 1), 0) if is_symbolic(length) else length
-        reach = (known + (0 if is_symbolic(lag) else lag)) / self.interval
-        copies = np.floor(2 * reach) + ESTIMATED_INTERVALS if is_symbolic(lag, length) else np.floor(reach) + 1
-        if (long := (s.ii > 0) & (reach > MAX_INTERVALS)).any():
-            message = f"the steady-state dose takes over {MAX_INTERVALS} intervals to be given. Check RATE and II."
-            raise _error(events, s.row[long.argmax()], "II", message)
-        self.copies = np.where(s.ii > 0, copies, (cmt > 0) & ~constant).astype(int)
-
-        checks = [lag >= 0, fraction >= 0, rate > 0, duration > 0]
-        if (s.ii > 0).any():
-            checks.append(lag + length < np.where(s.ii > 0, self.copies * s.ii, np.inf))
-        self.lag, self.length, self.amount = lag, length, _where(s.rate == 0, amount, 0.0)
-        if estimated := [check for check in checks if is_symbolic(check)]:
-            # An impossible dose still needs a time, at which it makes the solution NaN.
-            valid = reduce(pt.and_, estimated)
-            self.lag, self.length = (_where(valid, x, 0.0) if is_symbolic(x) else x for x in (lag, length))
-            self.amount = _where(valid, self.amount, np.nan)
+    schedule: EventArrays
+    amount: Values  # of a bolus
+    rate: Values
+    lag: Values
+    length: Values  # of an infusion
+    copies: np.ndarray  # 1 for a dose; at steady state, also the earlier ones that may not yet be over
 
     def moments(self, source: np.ndarray, kind: np.ndarray, earlier: np.ndarray) -> dict[str, Values]:
         """``earlier`` counts intervals back from a steady-state dose, to doses that may not yet be over."""
-        s, start, end, steady = self.schedule, kind == START, kind == END, kind == STEADY
+        s = self.schedule
+        start, end, steady = (kind == each for each in (START, END, STEADY))
         lag, length, rate, amount = (x[source] for x in (self.lag, self.length, self.rate, self.amount))
-        time, interval = s.time[source], self.interval[source]
+        time = s.time[source]
         delay = _where(start | end, lag, 0.0) + _where(end, length, 0.0)
         columns = {
             "rate": rate * (1.0 * (start | steady) - end),
             "running": (1.0 * start - end) * (s.rate[source] != 0),
         }
         if steady.any():
+            interval = _intervals(s)[source]
             whole = _apply("floor", lag / interval)
             delay = _apply("maximum", delay - earlier * interval, 0.0)
             amount = _where(whole >= earlier, amount, 0.0)
@@ -158,11 +124,71 @@ class _Doses:
             columns["phase"] = lag - whole * interval
             columns["duration"] = _where(s.ii[source] > 0, length, 1.0)
         # As in NONMEM, a delayed dose comes before the rows at its time, even if rounding says otherwise.
-        order = time + _apply("maximum", (1 - _TIE) * delay - _TIE * np.abs(time), 0.0)
+        order = time + _apply("maximum", (1 - TIE) * delay - TIE * np.abs(time), 0.0)
         return columns | {"time": time + delay, "order": order, "amount": _where(start | steady, amount, 0.0)}
 
 
-def _by_compartment(events: Events, name: str, values: Any, n_compartments: int) -> dict[int, Parameter]:
+def _doses(events: Events, s: EventArrays, cmt: np.ndarray, given: dict[str, dict[int, Parameter]]) -> _Doses:
+    """``cmt`` is 0 for the events that are not doses."""
+
+    def read(name: str, wanted: np.ndarray, default: float) -> Values:
+        values = np.full(len(cmt), default)
+        for number, p in given[name].items():
+            here = wanted & (cmt == number)
+            if here.any():
+                # Other events borrow a row of their own subject, so that a subject's value stays one expression.
+                rows = s.row if is_symbolic(p.values) else np.where(here, s.row, s.row[here.argmax()])
+                values = _where(here, p.at(rows), values)
+        return values
+
+    for name, code in (("rate", MODELLED_RATE), ("duration", MODELLED_DURATION)):
+        missing = (s.rate == code) & ~np.isin(cmt, list(given[name]))
+        if missing.any():
+            message = f"{code} asks for a modelled {name}. Pass {name}={{{cmt[missing.argmax()]}: ...}}."
+            raise row_error(events, s.row[missing.argmax()], "RATE", message)
+    endless = (s.ss > 0) & (s.ii == 0)  # a constant infusion
+    has_duration = (s.rate == MODELLED_DURATION) | (s.duration > 0)
+    has_rate = (s.rate != 0) & ~has_duration
+    lag = read("lag", ~endless, 0.0)
+    fraction = read("bioavailability", ~endless, 1.0)
+    rate = _where(s.rate > 0, s.rate, read("rate", s.rate == MODELLED_RATE, 1.0))
+    duration = _where(s.duration > 0, s.duration, read("duration", s.rate == MODELLED_DURATION, 1.0))
+    amount = fraction * s.amt
+    flow = _where(has_duration, amount / duration, _where(has_rate, rate, 0.0))
+    length = _where(has_duration, duration, _where(has_rate, amount / rate, 0.0))
+    bolus = _where(s.rate == 0, amount, 0.0)
+    copies = np.where(s.ii > 0, _steady_copies(events, s, lag, length), (cmt > 0) & ~endless).astype(int)
+
+    checks = [lag >= 0, fraction >= 0, rate > 0, duration > 0]
+    if (s.ii > 0).any():
+        checks.append(lag + length < np.where(s.ii > 0, copies * s.ii, np.inf))
+    if is_symbolic(*checks):
+        # An impossible dose still needs a time, at which it makes the solution NaN.
+        valid = reduce(pt.and_, filter(is_symbolic, checks))
+        lag, length = (_where(valid, x, 0.0) if is_symbolic(x) else x for x in (lag, length))
+        bolus = _where(valid, bolus, np.nan)
+    return _Doses(s, bolus, flow, lag, length, copies)
+
+
+def _steady_copies(events: Events, s: EventArrays, lag: Values, length: Values) -> np.ndarray:
+    """For each steady-state dose, the number of doses up to it that may still be delayed or running."""
+    known = np.divide(s.amt, s.rate, out=np.zeros(len(s.amt)), where=s.rate > 0) if is_symbolic(length) else length
+    if not is_symbolic(lag):
+        known = known + lag
+    reach = known / _intervals(s)
+    too_long = (s.ii > 0) & (reach > MAX_INTERVALS)
+    if too_long.any():
+        message = f"the steady-state dose takes over {MAX_INTERVALS} intervals to be given. Check RATE and II."
+        raise row_error(events, s.row[too_long.argmax()], "II", message)
+    return np.floor(2 * reach) + ESTIMATED_INTERVALS if is_symbolic(lag, length) else np.floor(reach) + 1
+
+
+def _intervals(s: EventArrays) -> np.ndarray:
+    """II, made safe to divide by."""
+    return np.where(s.ii > 0, s.ii, 1.0)
+
+
+def _by_compartment(events: Events, name: str, values: ByCompartment, n_compartments: int) -> dict[int, Parameter]:
     if values is not None and not isinstance(values, Mapping):
         raise ModelError(f"{name} must be a dict by compartment, such as {name}={{1: ...}}.")
     for number in values or ():
@@ -172,16 +198,13 @@ def _by_compartment(events: Events, name: str, values: Any, n_compartments: int)
     return {int(k): parameter(events, f"{name}[{k}]", x, rule) for k, x in (values or {}).items()}
 
 
-def _where(condition: Values, a: Values, b: Values) -> Values:
+def _where(condition: Values, a: Values | float, b: Values | float) -> Values:
+    """Plain numbers stay so if the symbolic branch is never taken."""
     if not is_symbolic(condition) and not condition.any():
         return b if np.ndim(b) else np.full(len(condition), b)
     return _apply("where", condition, a, b)
 
 
-def _apply(function: str, *args: Values) -> Values:
+def _apply(function: str, *args: Values | float) -> Values:
     """Plain numbers stay so: they can be checked, and sorted once."""
     return getattr(pt if is_symbolic(*args) else np, function)(*args)
-
-
-def _error(events: Events, row: int, column: str, message: str) -> Exception:
-    return error_at(events.source, events.row_line[row], column, message)

@@ -1,52 +1,25 @@
 """What doses, resets and steady states do to a system, whichever way it moves between them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node
+from pymc_saem.compiler.graph import ROW, SUBJECT, Node, Operand
 from pymc_saem.compiler.recurrence import Recurrence, Repeat, Statement, assign, leaf
 from pymc_saem.compiler.series import Series
 from pymc_saem.errors import ModelError
-from pymc_saem.pk.events import Events, time_order
+from pymc_saem.pk.events import Events
+from pymc_saem.pk.schedule import time_order
+from pymc_saem.pk.solving.algebra import Vector, either
 from pymc_saem.pk.solving.course import END, MARK, OFF, ON, RESET, START, STEADY, Course
 from pymc_saem.pk.solving.op import solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
+from pymc_saem.pk.solving.system import Cycle, Parameters, Stretch, System, registers
 
 MAX_OPERATIONS = 200_000
-Parameters = Mapping[str, Node]
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A time over which nothing is done to the system. All but ``y`` stay as they are throughout."""
-
-    y: list[Node]  # the registers of the amounts
-    start: Node
-    span: Node
-    rates: list[Node]
-    is_open: list[Node]
-    p: Parameters
-
-
-class System(Protocol):
-    graph: Graph
-    size: int
-    cycles: float  # how many it takes to settle, for the cost
-    accumulators: Sequence[int]  # states that have no steady state, and stand still while the others find theirs
-
-    def initial(self, p: Parameters) -> list[Node]: ...
-
-    def advance(self, stretch: Stretch, anew: Node) -> list[Statement]:
-        """Move ``y`` to the end of the stretch. Where ``anew`` holds, earlier stretches must have no influence."""
-
-    def settle(self, y: list[Node], before: list[Node], interval: Node, cycle: Node, p: Parameters) -> list[Statement]:
-        """After dosing cycle number ``cycle``: set that register to 0 once ``y`` is the steady state, or else add 1."""
-
-    def outputs(self, time: Node, y: list[Node], p: Parameters) -> list[Node]: ...
+_PIECES = 3  # of a dosing cycle, which is cut where the dose starts and where it ends
 
 
 def solve(
@@ -61,7 +34,8 @@ def solve(
     def feed(values: Values, level: int = ROW) -> Node:
         if not is_symbolic(values) and (values == values[0]).all():
             return g.const(values[0])
-        inputs[node := leaf(g, "input", level)] = values
+        node = leaf(g, "input", level)
+        inputs[node] = values
         return node
 
     moment = {name: feed(values) for name, values in course.columns.items()}
@@ -74,7 +48,7 @@ def solve(
 
     dosing = _Dosing(system, course, moment, own)
     body = dosing.body({**own, **held})
-    body.append(assign(*((held[name], g("where", on_row, ahead[name], held[name])) for name in held)))
+    body.append(assign((list(held.values()), either(on_row, ahead.values(), held.values()))))
     outputs = system.outputs(moment["time"], dosing.y, own)
     keys = [moment[name] for name in ("period", "order") if name in moment and moment[name] in inputs]
     recurrence = Recurrence(g, list(inputs), body, outputs, keys, [*dosing.carried, *held.values()])
@@ -91,103 +65,134 @@ def solve(
 
 def _next_row(events: Events) -> np.ndarray:
     """The row that follows each in time. A subject's last row follows itself."""
-    order = time_order(events)
+    order = time_order(events.table, events.row_subject)
     has_next = np.diff(events.row_subject, append=-1) == 0
     return order[np.arange(len(order)) + has_next][np.argsort(order)]
 
 
 class _Dosing:
+    """Writes the work for one moment. ``moment`` has the columns of the course, and ``own`` that row's parameters."""
+
     def __init__(self, system: System, course: Course, moment: Mapping[str, Node], own: Parameters) -> None:
-        self.system, self.course, self.moment, self.own = system, course, moment, own
-        g = self.g = system.graph
-        self.y, self.clock = self._registers(system.size), leaf(g, "state")
+        g = system.graph
+        self.system = system
+        self.course = course
+        self.moment = moment
+        self.own = own
+        self.y = registers(g, system.size)
+        self.clock = leaf(g, "state")
         self.rates = {c: leaf(g, "state") for c in course.compartments(END)}
-        self.running = {c: leaf(g, "control") for c in self.rates}
         self.switches = {c: leaf(g, "control") for c in course.compartments(OFF)}
         self.is_open = [self.switches.get(c, g.const(1)) for c in range(system.size)]
         self.carried = [*self.y, self.clock, *self.rates.values()]
 
-    def _registers(self, n: int) -> list[Node]:
-        return [leaf(self.g, "state") for _ in range(n)]
-
-    def _is(self, kind: int, compartment: int | None = None) -> Node:
-        if compartment is None:
-            return self.g("eq", self.moment["kind"], kind)
-        return self.g("and", self._is(kind), self._into(compartment))
-
-    def _into(self, compartment: int) -> Node:
-        return self.g("eq", self.moment["compartment"], compartment)
-
     def body(self, during: Parameters) -> list[Statement]:
-        g, m, y, reset = self.g, self.moment, self.y, self._is(RESET)
-        rates = [self.rates.get(c, g.const(0)) for c in range(len(y))]
-        span = g("where", reset, 0, m["time"] - self.clock)
-        disturbed = leaf(g, "control")  # whether the last moment was more than a look at the system
-        body = self.system.advance(Stretch(y, self.clock, span, rates, self.is_open, during), disturbed)
-
-        amounts = list(y)
-        for c in self.course.compartments(START):
-            amounts[c] = y[c] + g("where", self._is(START, c), m["amount"], 0)
-        updates = {self.clock: m["time"], disturbed: g("not", self._is(MARK))}
-        for c, switch in self.switches.items():
-            opens = self._is(ON, c) + self._is(START, c) + self._is(STEADY, c) + reset
-            updates[switch] = g("where", opens, 1, g("where", self._is(OFF, c), 0, switch))
-            amounts[c] = g("where", self._is(OFF, c), 0, amounts[c])
-        for c, rate in self.rates.items():
-            change = g("where", self._into(c), m["running"], 0)
-            count = updates[self.running[c]] = g("where", reset, 0, self.running[c] + change)
-            # Counting the infusions returns the rate to an exact zero, which subtraction would not.
-            updates[rate] = g("where", count, rate + g("where", change, m["rate"], 0), 0)
-        initial = self.system.initial(self.own)
-        updates |= {x: g("where", reset, first, amount) for x, first, amount in zip(y, initial, amounts, strict=True)}
-        body.append(assign(*updates.items()))
+        """Move to the moment with the parameters ``during``, and then do what happens at it."""
+        g = self.system.graph
+        time = self.moment["time"]
+        span = g("where", self._is(RESET), 0, time - self.clock)
+        rates = [self.rates.get(c, g.const(0)) for c in range(len(self.y))]
+        disturbed = leaf(g, "control")
+        body = self.system.advance(Stretch(self.y, self.clock, span, rates, self.is_open, during, disturbed))
+        updates = {self.clock: time, disturbed: g("not", self._is(MARK)), **self._infusions(), **self._switched()}
+        body.append(assign((self.y, self._amounts()), *updates.items()))
         if self.course.compartments(STEADY):
             share = float(np.mean(self.course.columns["kind"] == STEADY))
-            body.append(Repeat(self._is(STEADY), self._steady_state(initial), share, once=True))
+            body.append(Repeat(self._is(STEADY), self._steady_state(), share, once=True))
         return body
 
-    def _steady_state(self, initial: Sequence[Node]) -> list[Statement]:
-        """Add what endless doses leave at this time. A cycle has three pieces, cut where an infusion starts and ends.
+    def _is(self, kind: int, compartment: int | None = None) -> Node:
+        g = self.system.graph
+        if compartment is None:
+            return g("eq", self.moment["kind"], kind)
+        return g("and", self._is(kind), self._into(compartment))
 
-        The infusions still running at its end are left to their own START and END.
-        """
-        g, m, y = self.g, self.moment, self.y
-        kept, before, (start, span, rate) = self._registers(len(y)), self._registers(len(y)), self._registers(3)
-        cycle, piece = leaf(g, "control"), leaf(g, "control")
-        interval, phase = g("where", m["interval"], m["interval"], 1), m["phase"]
-        always = g("floor", m["duration"] / interval)
-        stop = phase + m["duration"] - always * interval
-        wraps = g("lt", interval, stop)
-        cuts = g("where", wraps, stop - interval, phase), g("where", wraps, phase, stop)
+    def _into(self, compartment: int) -> Node:
+        return self.system.graph("eq", self.moment["compartment"], compartment)
 
-        def by_piece(*values: Node | float) -> Node:
-            return g("where", g("eq", piece, 0), values[0], g("where", g("eq", piece, 1), *values[1:]))
+    def _amounts(self) -> Vector:
+        """The amounts after a bolus, an emptying or a reset."""
+        g = self.system.graph
+        amounts = list(self.y)
+        for c in self.course.compartments(START):
+            amounts[c] += g("where", self._is(START, c), self.moment["amount"], 0)
+        for c in self.switches:
+            amounts[c] = g("where", self._is(OFF, c), 0, amounts[c])
+        return either(self._is(RESET), self.system.initial(self.own), amounts)
 
-        dosed, middle = self.course.compartments(STEADY), g("eq", piece, 1)
-        bolus = [(y[c], y[c] + g("where", g("and", middle, self._into(c)), m["amount"], 0)) for c in dosed]
-        infused = self.course.columns["rate"]
-        flows = is_symbolic(infused) or infused[self.course.columns["kind"] == STEADY].any()
-        rates = [g("where", self._into(c), rate, 0) if c in dosed and flows else g.const(0) for c in range(len(y))]
-        # A constant infusion has no cycle: ever longer stretches find its level at any scale of time.
-        stretch = g("where", m["interval"], 1, g("pow", 2, cycle - 1))
+    def _switched(self) -> dict[Node, Node]:
+        g = self.system.graph
+        updates = {}
+        for c, switch in self.switches.items():
+            opens = self._is(ON, c) + self._is(START, c) + self._is(STEADY, c) + self._is(RESET)
+            updates[switch] = g("where", opens, 1, g("where", self._is(OFF, c), 0, switch))
+        return updates
+
+    def _infusions(self) -> dict[Node, Node]:
+        """Counting the infusions that run returns the rate to an exact zero, which subtraction would not."""
+        g = self.system.graph
+        updates = {}
+        for c, rate in self.rates.items():
+            running = leaf(g, "control")
+            change = g("where", self._into(c), self.moment["running"], 0)
+            updates[running] = g("where", self._is(RESET), 0, running + change)
+            updates[rate] = g("where", updates[running], rate + g("where", change, self.moment["rate"], 0), 0)
+        return updates
+
+    def _steady_state(self) -> list[Statement]:
+        """Add what endless doses leave at this time. Infusions still running are left to their own START and END."""
+        g = self.system.graph
+        y = self.y
+        initial = self.system.initial(self.own)
+        kept = registers(g, len(y))
+        before = registers(g, len(y))
+        number, piece = registers(g, 2, "control")
+        interval = g("where", self.moment["interval"], self.moment["interval"], 1)
         moving = [g.const(0) if c in self.system.accumulators else x for c, x in enumerate(self.is_open)]
-        pieces = [
-            assign(
-                *bolus,
-                (start, m["time"] - interval + by_piece(0, *cuts)),
-                (span, stretch * by_piece(cuts[0], cuts[1] - cuts[0], interval - cuts[1])),
-                (rate, m["rate"] * (always + g("not", g("eq", middle, wraps)))),
-                (piece, piece + 1),
-            ),
-            *self.system.advance(Stretch(y, start, span, rates, moving, self.own), g.const(1)),
-        ]
-        cycles = [
+        whole = Stretch(
+            y, self.moment["time"] - interval, interval, [g.const(0)] * len(y), moving, self.own, g.const(1)
+        )
+        cycle = Cycle(whole, before, number)
+        one_cycle = [
             assign((before, y), (piece, 0)),
-            Repeat(g("lt", piece, 3), pieces, 3),
-            *self.system.settle(y, before, interval, cycle, self.own),
+            Repeat(g("lt", piece, _PIECES), self._piece(cycle, piece), _PIECES),
+            *self.system.settle(cycle),
         ]
         return [
-            assign((kept, [x - first for x, first in zip(y, initial, strict=True)]), (y, initial), (cycle, 1)),
-            Repeat(cycle, cycles, self.system.cycles),
+            assign((kept, [x - first for x, first in zip(y, initial, strict=True)]), (y, initial), (number, 1)),
+            Repeat(number, one_cycle, self.system.cycles),
             assign((y, [x + earlier for x, earlier in zip(y, kept, strict=True)])),
         ]
+
+    def _piece(self, cycle: Cycle, piece: Node) -> list[Statement]:
+        """Move through the piece of a cycle that this register counts."""
+        g = self.system.graph
+        moment = self.moment
+        interval = cycle.whole.span
+        always = g("floor", moment["duration"] / interval)  # infusions that run throughout
+        stop = moment["phase"] + moment["duration"] - always * interval
+        wraps = g("lt", interval, stop)  # the infusion runs over the end of the cycle, into its start
+        first_cut, second_cut = either(wraps, [stop - interval, moment["phase"]], [moment["phase"], stop])
+        middle = g("eq", piece, 1)
+
+        def by_piece(first: Operand, second: Operand, third: Operand) -> Node:
+            return g("where", g("eq", piece, 0), first, g("where", middle, second, third))
+
+        start, span, rate = registers(g, 3)
+        amounts = list(self.y)
+        rates = list(cycle.whole.rates)
+        infused = self.course.columns["rate"]
+        for c in self.course.compartments(STEADY):
+            amounts[c] += g("where", g("and", middle, self._into(c)), moment["amount"], 0)
+            if is_symbolic(infused) or infused[self.course.columns["kind"] == STEADY].any():
+                rates[c] = g("where", self._into(c), rate, 0)
+        # A constant infusion has no cycle: ever longer stretches find its level at any scale of time.
+        scale = g("where", moment["interval"], 1, g("pow", 2, cycle.number - 1))
+        prepare = assign(
+            (self.y, amounts),
+            (start, cycle.whole.start + by_piece(0, first_cut, second_cut)),
+            (span, scale * by_piece(first_cut, second_cut - first_cut, interval - second_cut)),
+            (rate, moment["rate"] * (always + g("not", g("eq", middle, wraps)))),
+            (piece, piece + 1),
+        )
+        return [prepare, *self.system.advance(replace(cycle.whole, start=start, span=span, rates=rates))]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors as tensor_ancestors
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.compiler.recurrence import transplant
@@ -37,7 +37,8 @@ class Function:
 
     def jacobian(self) -> "Function":
         """For each output, its derivatives by the states and then by time: flat."""
-        g, variables = self.graph, [*self.y, self.t]
+        g = self.graph
+        variables = [*self.y, self.t]
         tangents = forward(self.outputs, {x: {k: g.const(1)} for k, x in enumerate(variables)})
         return replace(self, outputs=[row.get(k, g.const(0)) for row in tangents for k in range(len(variables))])
 
@@ -53,11 +54,13 @@ class Arguments:
     """The symbols that the user's functions are called with. ``outside`` gains the model's scalars that they use."""
 
     def __init__(self, n_states: int, names: Sequence[str]) -> None:
-        self.t, self.y = pt.dscalar("t"), pt.tensor("y", dtype="float64", shape=(n_states,))
+        self.t = pt.dscalar("t")
+        self.y = pt.tensor("y", dtype="float64", shape=(n_states,))
         self.p = _Named({name: pt.dscalar(name) for name in names})
         self.outside: dict[str, Variable] = {}
 
-    def call(self, name: str, function: Callable[..., Any]) -> Any:
+    def call(self, name: str, function: Callable[..., object]) -> object:
+        """What the user's function returns for the symbols."""
         if not callable(function):
             raise ModelError(f"{name} must be a function of (t, y, p), but is a {type(function).__name__}.")
         try:
@@ -69,7 +72,7 @@ class Arguments:
                 raise
             raise ModelError(f"{name} branches on a symbol. Write pt.switch(condition, a, b), not if.") from error
 
-    def convert(self, name: str, values: Sequence[Any]) -> Function:
+    def convert(self, name: str, values: Sequence[object]) -> Function:
         """``values`` are what the function returned."""
         tensors = [self._scalar(name, value) for value in values]
         symbols = {**self.p, **self._from_outside(name, tensors)}
@@ -77,7 +80,8 @@ class Arguments:
         inputs = tape.input("theta", np.ones(1 + self.y.type.shape[0] + len(symbols)))
         n = len(inputs.ids) - len(symbols)
         bound = {self.t: inputs[0], self.y: inputs[1:n], **{x: inputs[n + k] for k, x in enumerate(symbols.values())}}
-        tracer, lowering = Tracer(tape, bound), Lowering(tape, Subjects(1, 0, np.zeros(0), np.zeros(0), None))
+        tracer = Tracer(tape, bound)
+        lowering = Lowering(tape, Subjects(1, 0, np.zeros(0), np.zeros(0), None))
         try:
             outputs = [lowering.single(int(tape.ids(tracer(x)))) for x in tensors]
         except NotLowered as reason:
@@ -87,35 +91,26 @@ class Arguments:
         t, *rest = (lowering.graph.theta(k) for k in range(len(inputs.ids)))
         return Function(lowering.graph, t, rest[: n - 1], dict(zip(symbols, rest[n - 1 :], strict=True)), outputs)
 
-    def _scalar(self, name: str, value: Any) -> Variable:
+    def _scalar(self, name: str, value: object) -> Variable:
         values = value if isinstance(value, Variable) else as_values(f"What {name} returns", value)[0]
         if values.ndim:
             raise self._not_scalar(name, "returns a vector in place of a number")
         return pt.as_tensor(values)
 
     def _from_outside(self, name: str, tensors: list[Variable]) -> dict[str, Variable]:
-        """The largest expressions that do not depend on the arguments, other than constants."""
-        inside = {self.t, self.y, *self.p.values()}
-        everything = list(tensor_ancestors(tensors))
-        users: dict[Variable, list[Variable]] = {}
-        for x in everything:
-            for used in x.owner.inputs if x.owner else ():
-                users.setdefault(used, []).append(x)
-        pending = list(inside)
-        while pending:
-            pending += (found := [x for x in users.get(pending.pop(), ()) if x not in inside])
-            inside.update(found)
-        edge = [x for x in everything if x not in inside and (x in tensors or inside.intersection(users.get(x, ())))]
-        found_outside = {}
-        for x in edge:
-            if not all(isinstance(root, Constant) for root in graph_inputs([x])):
-                while x.ndim and x.owner and type(x.owner.op).__name__ == "DimShuffle":
-                    x = x.owner.inputs[0]
-                if x.ndim:
-                    raise self._not_scalar(name, f"uses {x.name or 'a vector'} from the model directly")
-                key = next((k for k, known in self.outside.items() if known is x), f"outside[{len(self.outside)}]")
-                self.outside[key] = found_outside[key] = x
-        return found_outside
+        """The scalars of the model that the tensors use directly, each with a name."""
+        found = {}
+        for x in _independent_parts(tensors, {self.t, self.y, *self.p.values()}):
+            if all(isinstance(root, Constant) for root in graph_inputs([x])):
+                continue
+            while x.ndim and x.owner and isinstance(x.owner.op, DimShuffle):
+                x = x.owner.inputs[0]
+            if x.ndim:
+                raise self._not_scalar(name, f"uses {x.name or 'a vector'} from the model directly")
+            key = next((k for k, known in self.outside.items() if known is x), f"outside[{len(self.outside)}]")
+            found[key] = x
+            self.outside[key] = x
+        return found
 
     def _no_state(self, name: str, error: IndexError) -> ModelError:
         return ModelError(
@@ -127,3 +122,19 @@ class Arguments:
             f"{name} {what}. It describes one subject at one time: pass whatever differs between subjects or rows in "
             "parameters={...}, and read it from p."
         )
+
+
+def _independent_parts(tensors: list[Variable], arguments: set[Variable]) -> list[Variable]:
+    """The largest parts of the tensors that do not depend on the arguments."""
+    everything = list(tensor_ancestors(tensors))
+    users: dict[Variable, list[Variable]] = {x: [] for x in (*everything, *arguments)}
+    for x in everything:
+        for used in x.owner.inputs if x.owner else ():
+            users[used].append(x)
+    dependent = set(arguments)
+    pending = list(arguments)
+    while pending:
+        found = set(users[pending.pop()]) - dependent
+        pending += found
+        dependent |= found
+    return [x for x in everything if x not in dependent and (x in tensors or dependent.intersection(users[x]))]

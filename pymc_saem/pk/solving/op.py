@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import NotImplementedType
 
 import numpy as np
 import pytensor.tensor as pt
@@ -44,7 +44,7 @@ class EventSolution(Op):
         shape = len(self.series.recurrence.outputs), len(self.series.observed)
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.tensor(dtype="float64", shape=shape)])
 
-    def perform(self, node: Apply, inputs: list[np.ndarray], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[np.ndarray], storage: list[list[np.ndarray]]) -> None:
         storage[0][0] = np.ascontiguousarray(self.series([x[:, None] for x in inputs])[:, :, 0])
 
     def pullback(self, inputs: list[Variable], outputs: list[Variable], weights: list[Variable]) -> list[Variable]:
@@ -62,7 +62,8 @@ class EventSolutionGradient(Op):
     __props__ = ("series", "positions")
 
     def __init__(self, series: Series, positions: tuple[int, ...]) -> None:
-        self.series, self.positions = series, positions
+        self.series = series
+        self.positions = positions
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -71,7 +72,7 @@ class EventSolutionGradient(Op):
         shape = len(self.positions), int(self.series.offsets[-1])
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.tensor(dtype="float64", shape=shape)])
 
-    def perform(self, node: Apply, inputs: list[np.ndarray], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[np.ndarray], storage: list[list[np.ndarray]]) -> None:
         with np.errstate(all="ignore"):
             storage[0][0] = np.ascontiguousarray(self.series.pull_back(inputs[1:], self.positions, inputs[0]))
 
@@ -84,7 +85,7 @@ class EventSolutionGradient(Op):
 
 
 @rule("EventSolution")
-def _record(tracer: Tracer, node: Apply, *inputs: Tensor) -> Any:
+def _record(tracer: Tracer, node: Apply, *inputs: Tensor) -> Symbolic | NotImplementedType:
     if not any(isinstance(x, Symbolic) for x in inputs):
         return NotImplemented
     tape = tracer.tape

@@ -1,21 +1,25 @@
 """A parameter of a dynamic model: one value, one for each subject, or one for each row of the table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 import pymc_saem.model.rules  # noqa: F401 - registers them
 from pymc_saem.errors import ModelError
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
-from pymc_saem.pk.events import Events, error_at
+from pymc_saem.pk.events import Events, row_error
 
-Values = Any  # a NumPy array, or a PyTensor variable
+Values: TypeAlias = np.ndarray | TensorVariable
+Given: TypeAlias = ArrayLike | TensorVariable  # a parameter, as the user gives it
+ByCompartment: TypeAlias = Mapping[int, Given] | None
 _RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "finite": np.isfinite,
     "positive": lambda x: np.isfinite(x) & (x > 0),
@@ -35,17 +39,21 @@ class Parameter:
     def at(self, rows: np.ndarray) -> Values:
         """The value for each of these rows of the table. Plain numbers are checked here, where they are used."""
         values = self.values[self.index[rows]]
-        if not is_symbolic(values) and not (valid := _RULES[self.rule](values)).all():
-            row = rows[valid.argmin()]
-            problem = f"{self.name} must be {self.rule}, but is {values[valid.argmin()]:g}"
-            if self.by_row:
-                raise error_at(self.events.source, self.events.row_line[row], None, f"{problem}. Give the row a value.")
-            subject = self.events.subjects[self.events.row_subject[row]]
-            raise ModelError(f"{problem}{f' for subject {subject}' if len(self.values) > 1 else ''}.")
-        return values
+        if is_symbolic(values):
+            return values
+        valid = _RULES[self.rule](values)
+        if valid.all():
+            return values
+        row = rows[valid.argmin()]
+        problem = f"{self.name} must be {self.rule}, but is {values[valid.argmin()]:g}"
+        if self.by_row:
+            raise row_error(self.events, row, None, f"{problem}. Give the row a value.")
+        if len(self.values) > 1:
+            problem += f" for subject {self.events.subjects[self.events.row_subject[row]]}"
+        raise ModelError(f"{problem}.")
 
 
-def is_symbolic(*values: Values) -> bool:
+def is_symbolic(*values: object) -> bool:
     return any(isinstance(x, Variable) for x in values)
 
 
@@ -56,24 +64,25 @@ def check_events(events: object) -> None:
         raise ModelError("The table has no observations, so there is nothing to predict. Add rows with EVID 0.")
 
 
-def parameter(events: Events, name: str, value: Any, rule: str = "finite") -> Parameter:
+def parameter(events: Events, name: str, value: Given, rule: str = "finite") -> Parameter:
     values, shape = as_values(name, _in_subject_order(events, value))
-    subjects, rows = len(events.subjects), len(events.table)
+    subjects = len(events.subjects)
+    rows = len(events.table)
     indices = {(): np.zeros(rows, int), (1,): np.zeros(rows, int), (rows,): np.arange(rows)}
     indices[subjects,] = events.row_subject
     if shape not in indices:
-        by_observation = shape == (len(events.observations),)
-        raise ModelError(
+        message = (
             f"{name} has shape {shape}. Give one value, one for each of the {subjects} subjects, or one for each of "
             f"the table's {rows} rows."
-            + " It has one for each observation: leave out the indexing by observation_subject."
-            * by_observation
         )
+        if shape == (len(events.observations),):
+            message += " It has one for each observation: leave out the indexing by observation_subject."
+        raise ModelError(message)
     by_row = shape == (rows,) and rows > subjects
     return Parameter(events, name, values if shape else values[None], indices[shape], by_row, rule)
 
 
-def as_values(name: str, value: Any) -> tuple[Values, tuple[int, ...]]:
+def as_values(name: str, value: object) -> tuple[Values, tuple[int, ...]]:
     """Real numbers or a real tensor, and the shape."""
     try:
         if is_symbolic(value) or (isinstance(value, list | tuple) and is_symbolic(*value)):
@@ -96,7 +105,8 @@ def as_values(name: str, value: Any) -> tuple[Values, tuple[int, ...]]:
             raise ModelError(f"The length of {name} is not known. State it with pt.specify_shape.") from error
 
 
-def _in_subject_order(events: Events, value: Any) -> Any:
+def _in_subject_order(events: Events, value: Given) -> Given:
     """``groupby("ID")`` sorts the subjects, and the table need not."""
-    by_id = isinstance(value, pd.Series) and str(value.index.name).upper() == "ID" and value.index.is_unique
-    return value.reindex(events.subjects) if by_id else value
+    if isinstance(value, pd.Series) and str(value.index.name).upper() == "ID" and value.index.is_unique:
+        return value.reindex(events.subjects)
+    return value

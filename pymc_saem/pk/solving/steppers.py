@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from pymc_saem.compiler.graph import Node
+from pymc_saem.pk.solving.algebra import Matrix, Vector, factorised
 
-Vector = list[Node]
 Slope = Callable[[Node, Vector], Vector]  # from the time since the start of the step, and the states
 
 # Tsitouras's Runge-Kutta pair of orders 5 and 4. The last stage is the step itself.
@@ -75,10 +75,11 @@ def explicit_step(slope: Slope, y: Vector, h: Node) -> Trial:
     return Trial(point, _moved(zero, h, _TSIT_ERROR, slopes), rough)
 
 
-def stiff_step(jacobian: list[Vector], drift: Vector, slope: Slope, y: Vector, h: Node) -> Trial:
+def stiff_step(jacobian: Matrix, drift: Vector, slope: Slope, y: Vector, h: Node) -> Trial:
     """``drift`` is the slope's derivative by time. The stages are divided by h, so that a step may have no length."""
     matrix = [[(i == j) / _GAMMA - h * entry for j, entry in enumerate(row)] for i, row in enumerate(jacobian)]
-    solve, one = _factorised(matrix), h.graph.const(1)
+    solve = factorised(matrix)
+    one = h.graph.const(1)
     stages: list[Vector] = []
     for points, couplings, fraction, weight in zip(_POINTS, _COUPLINGS, _TIMES, _DRIFTS, strict=True):
         point = _moved(y, h, points, stages)
@@ -91,27 +92,3 @@ def _moved(y: Vector, h: Node, weights: Sequence[float], slopes: Sequence[Vector
     return [
         x + h * h.graph.sum(w * slope[i] for w, slope in zip(weights, slopes, strict=True)) for i, x in enumerate(y)
     ]
-
-
-def _factorised(matrix: list[Vector]) -> Callable[[Vector], Vector]:
-    """Elimination without pivoting, which skips the zeros. A bad pivot fails the step, and a shorter one has none."""
-    n, inverses = len(matrix), []
-    # A state that exchanges with many, as plasma does, goes last. Taken first it would fill the whole matrix.
-    order = sorted(range(n), key=lambda i: sum(not x.equals(0) for j in range(n) for x in (matrix[i][j], matrix[j][i])))
-    a = [[matrix[i][j] for j in order] for i in order]
-    for k in range(n):
-        inverses.append(1 / a[k][k])
-        for i in range(k + 1, n):
-            a[i][k] = a[i][k] * inverses[k]
-            for j in range(k + 1, n):
-                a[i][j] = a[i][j] - a[i][k] * a[k][j]
-
-    def solve(b: Vector) -> Vector:
-        x = [b[i] for i in order]
-        for i in range(n):
-            x[i] = x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i))
-        for i in reversed(range(n)):
-            x[i] = (x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i + 1, n))) * inverses[i]
-        return [x[order.index(i)] for i in range(n)]
-
-    return solve

@@ -6,7 +6,9 @@ import numpy as np
 
 from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.compiler.graph import Node, ancestors
+from pymc_saem.pk.solving.algebra import Matrix, Vector
 from pymc_saem.pk.solving.functions import Function
+from pymc_saem.pk.solving.system import Stretch
 
 # With these, a few random points may all miss the branch on which an amount is lost.
 _BRANCHES = frozenset({"where", "lt", "le", "eq", "max", "min", "sign", "floor", "ceil", "sigmoid", "tanh"})
@@ -19,6 +21,7 @@ class Structure:
 
     def __init__(self, rhs: Function) -> None:
         self.rhs = rhs
+        self.partials = rhs.jacobian()
         self.states = range(len(rhs.y))
         used = [set(ancestors([slope])) for slope in rhs.outputs]
         self.timed = {k for k in self.states if rhs.t in used[k]}
@@ -28,6 +31,17 @@ class Structure:
             for sources in self.sources:
                 if between in sources:
                     sources |= self.sources[between]
+
+    def slopes(self, stretch: Stretch, t: Node, y: Vector) -> Vector:
+        """The derivatives of the states, with the infusions."""
+        terms = zip(self.rhs(t, y, stretch.p), stretch.rates, stretch.is_open, strict=True)
+        return [t.graph("where", is_open, own + rate, 0) for own, rate, is_open in terms]
+
+    def jacobian(self, stretch: Stretch, t: Node, y: Vector) -> Matrix:
+        """A row for each slope: its derivatives by the states, and last by time."""
+        flat = self.partials(t, y, stretch.p)
+        width = len(y) + 1
+        return [[x * is_open for x in flat[k * width :][:width]] for k, is_open in enumerate(stretch.is_open)]
 
     def lone(self) -> list[int]:
         """The states whose slope is a + b * y, with a and b free of time and the states: a depot, for one."""

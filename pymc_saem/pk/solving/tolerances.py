@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pymc_saem.compiler.graph import Node
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.events import Events
+from pymc_saem.pk.solving.algebra import Vector, largest
 from pymc_saem.pk.solving.parameters import as_values, is_symbolic
+
+_TIGHTEST = 1e-13  # below this rtol, rounding is the larger error
+_LOOSEST = 1e-2  # above it, steps are too long for their error to be estimated
+_ABSOLUTE = 1e-9  # the default atol, for doses of 1 or more
 
 
 @dataclass(frozen=True)
@@ -17,15 +22,26 @@ class Tolerances:
     absolute: Sequence[float]
     max_steps: int
 
+    def norm(self, errors: Vector, old: Vector, new: Vector) -> Node:
+        """The largest error, in units of its tolerance."""
+        g = old[0].graph
+        scaled = [
+            g("abs", error) / (absolute + self.relative * g("max", g("abs", a), g("abs", b)))
+            for error, absolute, a, b in zip(errors, self.absolute, old, new, strict=True)
+        ]
+        return largest(scaled[0], scaled[1:])
 
-def tolerances(events: Events, n_states: int, rtol: float, atol: Any, max_steps: int) -> Tolerances:
-    if not 1e-13 <= rtol <= 1e-2:
-        raise ModelError(f"rtol must be between 1e-13 and 0.01, not {rtol}.")
+
+def tolerances(
+    events: Events, n_states: int, rtol: float, atol: float | Sequence[float] | None, max_steps: int
+) -> Tolerances:
+    if not _TIGHTEST <= rtol <= _LOOSEST:
+        raise ModelError(f"rtol must be between {_TIGHTEST} and {_LOOSEST}, not {rtol}.")
     if not max_steps >= 1:
         raise ModelError(f"max_steps must be at least 1, not {max_steps}.")
     if atol is None:
         amounts = events.table["AMT"].to_numpy(float) if "AMT" in events.table else np.zeros(0)
-        atol = 1e-9 * amounts[amounts > 0].min(initial=1)
+        atol = _ABSOLUTE * amounts[amounts > 0].min(initial=1)
     absolute, shape = as_values("atol", atol)
     if is_symbolic(absolute) or shape not in ((), (n_states,)) or not (absolute > 0).all():
         raise ModelError(f"atol must be a positive number, or one for each of the {n_states} states.")
