@@ -1,6 +1,7 @@
 """Which variables to sample."""
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import pymc as pm
 from pytensor.graph.basic import Variable
@@ -10,7 +11,7 @@ from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.model.labelled import is_labelled
 from pymc_saem.model.roles import find_roles
 
-Wanted = str | Variable | Iterable[str | Variable] | None
+Wanted: TypeAlias = str | Variable | Iterable[str | Variable] | None
 
 
 def informed(model: pm.Model) -> list[Variable]:

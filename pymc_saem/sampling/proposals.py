@@ -145,7 +145,8 @@ def _is_gaussian(
     problem: Problem, theta: np.ndarray, at_mode: Gaussian, peak: np.ndarray, far: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """Whether each target is this very Gaussian, near its mode and at some far points, whose ``heights`` are known."""
-    near = at_mode.place(_fixed_points(*at_mode.mean.shape, _NEAR_POINTS, _NEAR_SPREAD))
+    n, d = at_mode.mean.shape
+    near = at_mode.place(_fixed_points(n, d, _NEAR_POINTS, _NEAR_SPREAD))
     square = np.square(at_mode.whiten(np.concatenate([near, far], axis=2))).sum(1)
     gap = np.hstack([problem.value(theta, near), heights]) + square / 2 - peak[:, None]
     return np.all(np.abs(gap) < _GAP + _CURVATURE_ERROR * square, axis=1)

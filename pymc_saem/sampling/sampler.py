@@ -42,7 +42,8 @@ class Memory:
         """The inverse of `dataclasses.asdict`."""
         mixture = parts["proposal"]
         gaussians = {name: Gaussian(**mixture[name]) for name in ("main", "rival")}
-        return cls(**parts | {"prior": Gaussian(**parts["prior"]), "proposal": Mixture(**mixture | gaussians)})
+        parts = parts | {"prior": Gaussian(**parts["prior"]), "proposal": Mixture(**mixture | gaussians)}
+        return cls(**parts)
 
     @property
     def gain(self) -> float:

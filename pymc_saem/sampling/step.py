@@ -67,7 +67,7 @@ class NlmeIMH(BlockedStep):
 
     name = "nlme_imh"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {"accept": (np.float64, [])}
     _state_class = NlmeIMHState
 
     def __init__(

@@ -1,9 +1,10 @@
-"""The fits that workers run."""
+"""The fits that workers run. A job is one of the functions here, with all its arguments but the shared `Fitter`."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_saem._util.seeds import child
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED, Information
 from pymc_saem.methods.interface import InfeasibleStart, Start, solve
@@ -12,10 +13,15 @@ from pymc_saem.methods.saem.schedule import Schedule
 
 CONVERGED = "converged"
 _FAULTS = {"weights": "poor importance weights", "saddle": "saddle point", "jumps": "likelihood jumps"}
+_RETRY_STREAM = 2**31  # clear of the streams of a fit's shards
+_VAGUE = 4  # a variance of a logarithm or logit, beyond which the estimate may as well be at its bound
+_SCREENING_PRECISION = 3.0  # a score test only has to be right within a factor of two
 
 
 @dataclass(frozen=True)
 class Refit:
+    """What a study keeps of one fit."""
+
     full_theta: np.ndarray
     log_likelihood: float
     information: Information | None
@@ -45,20 +51,22 @@ class Fitter:
         found = _attempt(problem, self.settings, seed)
         if found.status == CONVERGED:
             return found
-        again = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, 2**31))
-        return _attempt(problem, replace(self.settings, precision=1.0), again)
+        return _attempt(problem, replace(self.settings, precision=1.0), child(seed, _RETRY_STREAM))
 
     def restart(self, found: Refit, free: np.ndarray) -> np.ndarray:
         """Where to start a fit that is like this one."""
         if found.information is None:
             return found.full_theta
-        status, variance = np.full(len(self.fresh), "", object), np.zeros(len(self.fresh))
-        status[free], variance[free] = found.information.status, found.information.covariance.diagonal()
+        status = np.full(len(self.fresh), "", object)
+        status[free] = found.information.status
+        variance = np.zeros(len(self.fresh))
+        variance[free] = found.information.covariance.diagonal()
         return self.off_bounds(found.full_theta, status, variance)
 
     def off_bounds(self, full_theta: np.ndarray, status: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The likelihood is flat in the logarithm of a variance near zero, so a fit that began there could stay."""
-        return np.where(self.problem.full_bounded & ((status == BOUNDARY) | (variance > 4)), self.fresh, full_theta)
+        near_bound = self.problem.full_bounded & ((status == BOUNDARY) | (variance > _VAGUE))
+        return np.where(near_bound, self.fresh, full_theta)
 
 
 def _attempt(problem: Problem, settings: Saem, seed: np.random.SeedSequence) -> Refit:
@@ -89,6 +97,7 @@ def each(fitters: list[Fitter], seed: np.random.SeedSequence, _: Fitter) -> list
 
 
 def abandoned(status: str, count: int, _: Fitter) -> list[Refit]:
+    """Stands for fits that could not begin."""
     return [Refit.failed(status)] * count
 
 
@@ -103,7 +112,7 @@ def derivatives(
     """The score and observed information at θ, which need not be an optimum. NaN if they cannot be found."""
     problem = replace(fitter.problem, full_theta=full_theta, free=free)
     still = Schedule(exploration=0, smoothing=0, proposal=fitter.settings.schedule.proposal)
-    settings = Saem(schedule=still, refine=False, precision=3.0)
+    settings = Saem(schedule=still, refine=False, precision=_SCREENING_PRECISION)
     try:
         found = solve(settings, problem, Start(seed)).marginal
     except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):

@@ -11,13 +11,13 @@ def matrices(seed, d):
 
 
 @given(st.integers(0, 1000), st.integers(1, 7))
-def test_a_law_has_the_covariance_that_it_was_given(seed, d):
+def test_a_gaussian_has_the_covariance_that_it_was_given(seed, d):
     covariance, rng = matrices(seed, d), np.random.default_rng(seed)
-    law, u = Gaussian.from_covariance(rng.normal(size=(4, d)), covariance), rng.normal(size=(4, d, 3))
-    np.testing.assert_allclose(law.root @ law.root.transpose(0, 2, 1), covariance, atol=1e-9)
-    np.testing.assert_allclose(law.log_volume, np.linalg.slogdet(covariance)[1] / 2, atol=1e-9)
-    np.testing.assert_allclose(law.sd**2, covariance.diagonal(axis1=1, axis2=2))
-    np.testing.assert_allclose(law.whiten(law.place(u)), u, atol=1e-9)
+    gaussian, u = Gaussian.from_covariance(rng.normal(size=(4, d)), covariance), rng.normal(size=(4, d, 3))
+    np.testing.assert_allclose(gaussian.root @ gaussian.root.transpose(0, 2, 1), covariance, atol=1e-9)
+    np.testing.assert_allclose(gaussian.log_volume, np.linalg.slogdet(covariance)[1] / 2, atol=1e-9)
+    np.testing.assert_allclose(gaussian.sd**2, covariance.diagonal(axis1=1, axis2=2))
+    np.testing.assert_allclose(gaussian.whiten(gaussian.place(u)), u, atol=1e-9)
 
 
 @given(st.integers(0, 1000), st.integers(1, 7))
@@ -32,7 +32,7 @@ def test_one_indefinite_matrix_leaves_the_others_factored(seed, d):
 
 
 def test_updating_copies():
-    law = Gaussian.standard(np.zeros((3, 2)))
-    new = law.updated([1], Gaussian.standard(np.ones((1, 2))))
+    gaussian = Gaussian.standard(np.zeros((3, 2)))
+    new = gaussian.updated([1], Gaussian.standard(np.ones((1, 2))))
     assert new.mean[:, 0].tolist() == [0, 1, 0]
-    assert not law.mean.any()
+    assert not gaussian.mean.any()

@@ -22,8 +22,8 @@ from pymc_saem.mcmc.rotation import rotation
 SHAPE, SPREAD = np.array([[1.5], [4.0], [9.0]]), 0.5
 MEAN = np.log(SHAPE) + np.array([0.3, -0.2])  # off centre, so that a wrong ratio shows
 COVARIANCE = np.array([[1.0, 0.7], [0.7, 1.2]]) / np.sqrt(SHAPE[:, :, None])
-LAW, RIVAL = Gaussian.from_covariance(MEAN, COVARIANCE), Gaussian.from_covariance(MEAN - 1, COVARIANCE / 2)
-MIXTURE = Mixture(LAW, np.array([True, False, True]), RIVAL, np.array([0.3, 0.2, 0.0]))
+MAIN, RIVAL = Gaussian.from_covariance(MEAN, COVARIANCE), Gaussian.from_covariance(MEAN - 1, COVARIANCE / 2)
+MIXTURE = Mixture(MAIN, np.array([True, False, True]), RIVAL, np.array([0.3, 0.2, 0.0]))
 SD = np.array([[0.7, 0.5], [0.5, 0.6], [0.3, 0.4]])
 
 
@@ -54,13 +54,13 @@ def normal(x, mean, covariance):
 
 
 def mixture_density(x):
-    def part(law):
-        u = np.linalg.solve(law.root, x - law.mean[:, :, None])
+    def part(gaussian):
+        u = np.linalg.solve(gaussian.root, x - gaussian.mean[:, :, None])
         share = tails.tail_share(2) * MIXTURE.heavy[:, None, None]
         each = (1 - share) * stats.norm.pdf(u) + share * stats.t.pdf(u, 2, scale=tails.WIDTH)
-        return each.prod(1) / np.linalg.det(law.root)[:, None]
+        return each.prod(1) / np.linalg.det(gaussian.root)[:, None]
 
-    return np.log((1 - MIXTURE.rival_share[:, None]) * part(LAW) + MIXTURE.rival_share[:, None] * part(RIVAL))
+    return np.log((1 - MIXTURE.rival_share[:, None]) * part(MAIN) + MIXTURE.rival_share[:, None] * part(RIVAL))
 
 
 def langevin(to, start):
@@ -69,12 +69,12 @@ def langevin(to, start):
 
 # Each kernel, with the log density of its proposal of one point from another.
 KERNELS = {
-    "independent": (lambda r, s: independent(r, s, target, LAW), lambda to, _: normal(to, MEAN, COVARIANCE)),
+    "independent": (lambda r, s: independent(r, s, target, MAIN), lambda to, _: normal(to, MEAN, COVARIANCE)),
     "component": (
         lambda r, s: component_walk(r, s, target, 0, SD[:, 0]),
         lambda to, start: stats.norm.logpdf(to[:, 0], start[:, 0], SD[:, :1]),
     ),
-    "block": (lambda r, s: block_walk(r, s, target, LAW.root), lambda to, start: normal(to, start, COVARIANCE)),
+    "block": (lambda r, s: block_walk(r, s, target, MAIN.root), lambda to, start: normal(to, start, COVARIANCE)),
     "mala": (lambda r, s: mala.mala(r, s, sloped, SD), langevin),
 }
 
@@ -93,7 +93,7 @@ def test_exact_draws_keep_their_distribution(name):
 def test_the_check_of_the_distribution_catches_a_missing_proposal_ratio():
     rng = np.random.default_rng(0)
     state = exact(rng, 10_000)
-    phi = LAW.place(rng.standard_normal(state.phi.shape))
+    phi = MAIN.place(rng.standard_normal(state.phi.shape))
     assert p_value(metropolis(rng, state, State(phi, target(phi))).state.phi) < 1e-10
 
 
@@ -221,7 +221,7 @@ def density(kernel, theta, phi, subjects):
 
 NOTHING = np.zeros(0, int)
 PROBLEM = Problem(density, np.arange(3), MEAN, NOTHING, NOTHING, NOTHING, False, False, 1.0)
-GIVEN = Conditional(PROBLEM, NOTHING, Gaussian.from_covariance(MEAN, 2 * COVARIANCE), LAW)
+GIVEN = Conditional(PROBLEM, NOTHING, Gaussian.from_covariance(MEAN, 2 * COVARIANCE), MAIN)
 
 
 @pytest.mark.parametrize("kernel", [*sweep.KERNELS.values(), sweep.WALK_AT_MODE], ids=lambda kernel: kernel.name)
@@ -250,7 +250,7 @@ def test_adaptation_reaches_its_aim(name, aim):
 
 def test_the_variational_gaussian_is_the_closed_form_optimum():
     # For the log-gamma distribution the bound is a m - exp(m + v / 2) + log(v) / 2, highest at v = 1 / a.
-    found, variance = variational_gaussian(sloped, LAW), 1 / SHAPE[:, :, None]
+    found, variance = variational_gaussian(sloped, MAIN), 1 / SHAPE[:, :, None]
     np.testing.assert_allclose(found.mean, np.tile(np.log(SHAPE) - 0.5 / SHAPE, 2), atol=0.03)
     np.testing.assert_allclose(
         found.root @ found.root.transpose(0, 2, 1), variance + np.diag([0, SPREAD**2]), rtol=0.06

@@ -137,3 +137,13 @@ def test_a_potential_can_be_resampled_but_not_simulated(base, quiet):
             pymc_saem.bootstrap(idata, method="parametric", **quiet)
         ours = pymc_saem.bootstrap(idata, n=3, **quiet)
     np.testing.assert_allclose(ours.replicates, pymc_saem.bootstrap(*base.args, n=3, **quiet).replicates, rtol=0.01)
+
+
+def test_subjects_and_strata_may_be_tuples(layout, quiet, samples):
+    labels = [(site, k) for site in ("north", "south") for k in range(4)]
+    with pm.Model(coords={"subject": labels}) as model:
+        level = pm.Normal("level", pm.Normal("mean", 5, 10), pm.HalfNormal("omega"), dims="subject")
+        pm.Normal("y", level[:, None], pm.HalfNormal("sigma"), observed=layout.data(8))
+    idata = pymc_saem.fit(model, draws=0, **quiet)
+    pymc_saem.bootstrap(idata, model, n=4, strata={label: (label[0], label[1] // 2) for label in labels[::-1]}, **quiet)
+    assert len(samples) >= 4 and all(np.bincount(sample // 2).tolist() == [2] * 4 for sample in samples)
