@@ -1,23 +1,25 @@
 """The figures that other tools report, at this fit's estimate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.grouping import MAX_ROWS
-from pymc_saem.diagnostics.linearisation import Linearisation
+from pymc_saem.diagnostics.linearisation import Linearisation, of_non_gaussian_effects
 from pymc_saem.errors import ModelError
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.results.fingerprint import fingerprint, same_data
+from pymc_saem.results.labels import as_text, match_labels, quantity_labels
 from pymc_saem.results.quantities import Quantities
 
 _LOG_TWO_PI = np.log(2 * np.pi)
-_STEP = 1e-3  # in standard errors
-_NORMAL = ("NormalRV", "LogNormalRV", "MvNormalRV")
+_STEP = 1e-3  # in standard errors: central differences then err by about a millionth
+_FLAT = 1e-9  # eigenvalues of the information below this share of the largest are the error of those differences
+_SUBJECTS_FOR_SANDWICH = 5  # for each parameter: the scores' covariance is estimated from the subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Approximations:
         return "\n\n".join([*tables, *self.notes])
 
 
-def approximations(idata: Result, model: Any = None) -> Approximations:
+def approximations(idata: Result, model: pm.Model | None = None) -> Approximations:
     """Give the standard errors and objective function values that NONMEM, Monolix and nlmixr2 would.
 
     All are taken at this fit's estimate, and not at the optimum of each approximation. The objective function value
@@ -79,25 +81,26 @@ def approximations(idata: Result, model: Any = None) -> Approximations:
 
 
 def approximate(fitted: Fitted) -> Approximations:
-    reading, fit = fitted.reading, result_groups(fitted.idata)["fit"]
-    if not np.isfinite(fit["log_likelihood"].item()):
+    reading = fitted.reading
+    if not np.isfinite(fitted.idata["fit"]["log_likelihood"].item()):
         raise ValueError("This fit was interrupted, and has no likelihood. Pass it as initvals to fit, to go on.")
     require_same_data(fitted)
-    linearisation, notes = Linearisation(fitted), []
+    linearisation = Linearisation(fitted)
+    linearised = "FOCE and linearised standard errors"
+    notes = []
     if not linearisation.complete:
-        notes.append(
-            "FOCE and linearised standard errors need Normal or LogNormal observations, none of them censored."
-        )
+        notes.append(f"{linearised} need Normal or LogNormal observations, none of them censored.")
     elif np.bincount(linearisation.subject).max() > MAX_ROWS:
-        notes.append(f"FOCE and linearised standard errors are limited to {MAX_ROWS:,} observations a subject.")
-    linear = None if notes else linearisation
-    if linear and any(fitted.laws[name].kind not in _NORMAL for name in fitted.effects):
+        notes.append(f"{linearised} are limited to {MAX_ROWS:,} observations a subject.")
+    usable = None if notes else linearisation
+    figures = f"Laplace, {linearised}" if usable else "Laplace's figures"
+    notes += of_non_gaussian_effects(fitted, figures, "Rely on the fit's own likelihood and standard errors.")
+    if reading.subjects.count < _SUBJECTS_FOR_SANDWICH * len(reading.problem.free):
         notes.append(
-            "FOCE and linearised standard errors replace each random effect's law by a normal one at its mode."
+            f"With fewer than {_SUBJECTS_FOR_SANDWICH} subjects for each parameter, sandwich standard errors are "
+            "unreliable."
         )
-    if reading.subjects.count < 5 * len(reading.problem.free):
-        notes.append("With fewer than five subjects for each parameter, sandwich standard errors are unreliable.")
-    return Approximations(_std_errors(fitted, linear), _objective(fitted, linear), tuple(notes))
+    return Approximations(_std_errors(fitted, usable), _objective(fitted, usable), tuple(notes))
 
 
 def require_same_data(fitted: Fitted) -> None:
@@ -110,42 +113,58 @@ def require_same_data(fitted: Fitted) -> None:
         raise ModelError("The model's data are not those of the fit. Set them back with pm.set_data, or fit again.")
 
 
-def _objective(fitted: Fitted, linear: Linearisation | None) -> pd.DataFrame:
-    problem, law = fitted.reading.problem, fitted.conditional
-    peaks = problem.value(problem.theta, law.mean[:, :, None]).sum() + law.mean.size * _LOG_TWO_PI / 2
-    values = {
-        "importance_sampling": fitted.idata["fit"]["log_likelihood"].item(),
-        "laplace": peaks + law.log_volume.sum(),
-        "foce": peaks + linear.log_volumes().sum() if linear else np.nan,
-    }
+def _objective(fitted: Fitted, linearisation: Linearisation | None) -> pd.DataFrame:
+    problem = fitted.reading.problem
+    conditional = fitted.conditional
+    peaks = problem.value(problem.theta, conditional.mean[:, :, None]).sum() + conditional.mean.size * _LOG_TWO_PI / 2
+    log_likelihood = pd.Series(
+        {
+            "importance_sampling": fitted.idata["fit"]["log_likelihood"].item(),
+            "laplace": peaks + conditional.log_volume.sum(),
+            "foce": peaks + linearisation.log_volumes().sum() if linearisation else np.nan,
+        }
+    )
+    return pd.DataFrame({"log_likelihood": log_likelihood, "ofv": -2 * log_likelihood - _omitted_constant(fitted)})
+
+
+def _omitted_constant(fitted: Fitted) -> float:
+    """What NONMEM's OFV leaves out of -2 log-likelihood."""
     constant = 0.0
-    for outcome in fitted.outcomes if fitted.data else ():
-        if outcome.law.kind in _NORMAL:
-            y = outcome.y[outcome.side == 0]
-            constant += len(y) * _LOG_TWO_PI + (2 * np.log(y).sum() if outcome.law.logged else 0)
-    log_likelihood = pd.Series(values)
-    return pd.DataFrame({"log_likelihood": log_likelihood, "ofv": -2 * log_likelihood - constant})
+    for outcome in fitted.outcomes:
+        measured = outcome.y[outcome.side == 0]
+        if outcome.observed.normal or outcome.observed.family == "MvNormalRV":
+            constant += len(measured) * _LOG_TWO_PI
+        if outcome.observed.logged:
+            constant += 2 * np.log(measured).sum()
+    return constant
 
 
-def _std_errors(fitted: Fitted, linear: Linearisation | None) -> pd.DataFrame:
-    fit, problem, quantities = fitted.idata["fit"], fitted.reading.problem, Quantities(fitted.reading)
-    order = pd.Index(fit["parameter"].values).get_indexer(fitted.reading.labels)
+def _std_errors(fitted: Fitted, linearisation: Linearisation | None) -> pd.DataFrame:
+    fit = fitted.idata["fit"]
+    problem = fitted.reading.problem
+    quantities = Quantities(fitted.reading)
+    order = match_labels(map(as_text, fit["parameter"].values), map(as_text, fitted.reading.labels))
     covariance = fit["unconstrained_covariance"].values[np.ix_(order, order)]
     sd = np.sqrt(covariance.diagonal())
     slope = quantities.jacobian(problem.full_theta, np.where(problem.full_bounded | ~(sd > 0), 1, sd))
+
     scores = fit["subject_score"].values[:, order]
-    # With priors, or without refinement, the scores do not add up to zero.
-    sandwich = np.square((scores - scores.mean(0)) @ covariance @ slope.T).sum(0)
+    scores = scores - scores.mean(0)  # with priors, or without refinement, they do not add up to zero
+    sandwich = np.square(scores @ covariance @ slope.T).sum(0)
+
     linearised = np.full(len(slope), np.nan)
     inside = (fit["parameter_status"].values[order] != BOUNDARY) & (sd > 0)
-    if linear and inside.any():
+    if linearisation and inside.any():
         steps = np.diag(_STEP * np.where(problem.full_bounded, np.minimum(sd, 1), sd))[:, inside]
         turned = slope @ steps
-        inverse = np.linalg.pinv(linear.information(steps[problem.free]), 1e-9, hermitian=True)
+        inverse = np.linalg.pinv(linearisation.information(steps[problem.free]), _FLAT, hermitian=True)
         linearised = np.einsum("qi,ij,qj->q", turned, inverse, turned)
-    labels = [str(label) for label in fit["quantity"].values]
-    variances = pd.DataFrame({"linearised": linearised, "sandwich": sandwich}, quantities.labels).reindex(labels)
-    variances.insert(0, "observed", fit["covariance"].values.diagonal())
-    table = np.sqrt(variances.loc[fit["quantity_status"].values == ESTIMATED]).reindex(labels)
-    table.insert(0, "estimate", fit["quantity_estimate"].values)
-    return table
+
+    labels = quantity_labels(fitted.idata)
+    own = match_labels(map(as_text, quantities.labels), map(as_text, labels))
+    variances = {"observed": fit["covariance"].values.diagonal()}
+    for name, values in {"linearised": linearised, "sandwich": sandwich}.items():
+        variances[name] = np.where(own >= 0, values[own], np.nan)
+    estimated = fit["quantity_status"].values == ESTIMATED
+    errors = {name: np.sqrt(np.where(estimated, values, np.nan)) for name, values in variances.items()}
+    return pd.DataFrame({"estimate": fit["quantity_estimate"].values} | errors, labels)

@@ -3,85 +3,72 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem.diagnostics.fitted import Fitted
-from pymc_saem.diagnostics.outcomes import Outcome
 from pymc_saem.errors import unknown_name
-from pymc_saem.model.densities import family
+from pymc_saem.model.coords import label_array, label_index
 from pymc_saem.model.subjects import ranks
+from pymc_saem.pk.solving.op import EventSolution
+from pymc_saem.predictive.lagged import MAX_COLUMNS
+from pymc_saem.predictive.outcomes import Outcome, Rows
+from pymc_saem.results.labels import match_labels
+
+Source = str | Variable | ArrayLike  # a name in the model, one of its variables, or values
+Sources = Source | Mapping[str, Source]  # perhaps one for each observed variable
 
 _TIME = re.compile(r"(^|[^a-z])(t|times?|tad|tafd|hours?|days?|weeks?|months?|years?|age|visits?|period)([^a-z]|$)")
+# How much the model says of an array that could be the x axis, from least to most.
+_UNNAMED, _DIM, _NAMED, _NAMED_AND_USED, _EVENT_TIME = range(5)
 
 
 @dataclass(frozen=True)
 class Column:
     label: str
     values: np.ndarray
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Where some observations stand in the user's data."""
-
-    shape: tuple[int, ...]
-    row: np.ndarray
     dims: tuple[str | None, ...] = ()
-    subject: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, fitted: Fitted, outcome: Outcome) -> "Rows":
-        dims = tuple(fitted.model.named_vars_to_dims.get(outcome.name, ()))
-        return cls(outcome.shape, outcome.row, dims, outcome.subject)
-
-    def spread(self, values: np.ndarray, dims: tuple[Any, ...] = ()) -> np.ndarray | None:
-        """An array's value at each row, if it broadcasts to the data by its dims or by its shape."""
-        if values.ndim == 1 and len(dims) == 1 and dims[0] is not None and dims[0] in self.dims:
-            values = values.reshape([-1 if dim == dims[0] else 1 for dim in self.dims])
-        try:
-            return np.broadcast_to(values, self.shape).reshape(-1)[self.row]
-        except ValueError:
-            return None
 
 
-def column(fitted: Fitted, rows: Rows, given: Any, argument: str) -> Column:
+def column(fitted: Fitted, rows: Rows, given: Source, argument: str) -> Column:
     """A value for each row, from a name in the model, or from an array by observation or by subject."""
-    label, values, dims = _values(fitted, given, argument)
+    source = _read(fitted, given, argument)
+    values = source.values
     subject_dim, subjects = fitted.reading.subject_axis
     by_subject = rows.subject is not None and values.shape == subjects.shape
-    labelled = by_subject and (dims == (subject_dim,) or _by_label(given, subjects) is not None)
-    found = None if labelled or values.size == 1 else rows.spread(values, dims)
+    labelled = by_subject and (source.dims == (subject_dim,) or _by_label(given, subjects) is not None)
+    found = None if labelled or values.size == 1 else rows.spread(values, source.dims)
     if found is None and by_subject:
         found = subject_column(fitted, given, argument).values[rows.subject]
-    if found is None and values.ndim == 1 and (at := _table_rows(fitted, rows)) is not None and at.max() < len(values):
-        found = values[at]
-    if found is None and values.shape == (int(np.prod(rows.shape)),):
-        found = values[rows.row]
     if found is None:
+        found = rows.pick(values)
+    if found is None:
+        or_by_subject = "" if rows.subject is None else f", or for each of the {len(subjects)} subjects"
         raise ValueError(
             f"{argument} has shape {values.shape}. Give a value for each observation, shape {rows.shape}"
-            + ("." if rows.subject is None else f", or for each of the {len(subjects)} subjects.")
+            f"{or_by_subject}."
         )
-    return Column(label, found)
+    return Column(source.label, found)
 
 
-def subject_column(fitted: Fitted, given: Any, argument: str) -> Column:
+def subject_column(fitted: Fitted, given: Source, argument: str) -> Column:
     """A value for each subject. From an array by observation, each subject's first."""
-    label, values, dims = _values(fitted, given, argument)
+    source = _read(fitted, given, argument)
+    values = source.values
     subjects = fitted.reading.subject_axis[1]
     if values.shape == subjects.shape:
         order = _by_label(given, subjects)
-        return Column(label, values if order is None else values[order])
+        return Column(source.label, values if order is None else values[order])
     for rows in _all_rows(fitted):
-        present, first = np.unique(np.asarray(rows.subject), return_index=True)
-        if values.size > 1 and (found := rows.spread(values, dims)) is not None:
-            return Column(label, pd.Series(found[first], present).reindex(range(len(subjects))).to_numpy())
+        found = rows.spread(values, source.dims)
+        if values.size > 1 and found is not None:
+            present, first = np.unique(np.asarray(rows.subject), return_index=True)
+            return Column(source.label, pd.Series(found[first], present).reindex(range(len(subjects))).to_numpy())
     raise ValueError(
         f"{argument} has shape {values.shape}. Give a value for each of the {len(subjects)} subjects, or for each "
         "observation."
@@ -89,88 +76,129 @@ def subject_column(fitted: Fitted, given: Any, argument: str) -> Column:
 
 
 def subject_covariates(fitted: Fitted) -> list[Column]:
-    """The model's named data that differ between subjects and not within them."""
-    found, indices = [], _indices([*fitted.model.basic_RVs, *fitted.model.potentials])
-    observed = set(ancestors([fitted.model.rvs_to_values[rv] for rv in fitted.model.observed_RVs]))
-    for name, x in fitted.model.named_vars.items():
-        if not isinstance(x, Constant | SharedVariable) or x in indices or x in observed:
-            continue
-        _, values, dims = _values(fitted, name, name)
-        spread = [(rows.spread(values, dims), rows.subject) for rows in _all_rows(fitted)]
-        steady = [_within(v, np.asarray(subject)) == 0 for v, subject in spread if v is not None]
-        if len(np.unique(values)) > 1 and (all(steady) if steady else values.shape == (fitted.reading.subjects.count,)):
+    """The model's named data and measured covariates that differ between subjects and not within them."""
+    names = [*_named_predictors(fitted, [*fitted.model.basic_RVs, *fitted.model.potentials]), *_measured(fitted)]
+    found = []
+    for name in names:
+        source = _read(fitted, name, name)
+        spread = [(rows.spread(source.values, source.dims), rows.subject) for rows in _all_rows(fitted)]
+        steady = [_within(values, np.asarray(subject)) == 0 for values, subject in spread if values is not None]
+        of_subjects = all(steady) if steady else source.values.shape == (fitted.reading.subjects.count,)
+        if of_subjects and len(np.unique(source.values)) > 1:
             found.append(subject_column(fitted, name, name))
     return found
 
 
-def x_axis(fitted: Fitted, rows: Rows, given: Any, variable: Variable | None) -> Column:
+def for_outcome(given: Sources | None, outcome: Outcome) -> Source | None:
+    return given.get(outcome.name) if isinstance(given, Mapping) else given
+
+
+def given_axis(fitted: Fitted, rows: Rows, given: Source) -> Column:
+    x = column(fitted, rows, given, "x")
+    if not _is_numeric(x.values):
+        raise ValueError("x must be a finite number for each observation. For dates, give the time since a start.")
+    return Column(x.label, x.values.astype(float))
+
+
+def x_axis(fitted: Fitted, outcome: Outcome, given: Sources | None) -> Column:
     """As given. Otherwise what looks most like time, or else each observation's place among its subject's."""
-    if isinstance(given, Mapping):
-        given = given.get(getattr(variable, "name", "").removesuffix("_observed"))
+    given = for_outcome(given, outcome)
     if given is not None:
-        x = column(fitted, rows, given, "x")
-        if x.values.dtype.kind not in "biuf" or not np.isfinite(x.values).all():
-            raise ValueError("x must be a finite number for each observation. For dates, give the time since a start.")
-        return Column(x.label, x.values.astype(float))
-    if rows.subject is None or variable is None:
-        raise ValueError("Give x=, with a value for each observation.")
+        return given_axis(fitted, outcome.rows, given)
     scored = []
-    for rank, label, values in _candidates(fitted, rows, variable):
-        usable = values is not None and values.dtype.kind in "iuf" and np.isfinite(values).all()
-        if values is not None and usable and (within := _within(values, rows.subject)):
-            timely = bool(_TIME.search(label.lower()))
-            scored.append(((timely, rank, within, values.min() >= 0), Column(label, values.astype(float))))
+    for standing, label, values in _candidates(fitted, outcome):
+        if values is None or values.dtype == bool or not _is_numeric(values):
+            continue
+        variety = _within(values, outcome.subject)
+        if variety:
+            score = (bool(_TIME.search(label.lower())), standing, variety, values.min() >= 0)
+            scored.append((score, Column(label, values.astype(float))))
     if scored:
         return max(scored, key=lambda pair: pair[0])[1]
-    return Column("observation number within subject", ranks(rows.subject) + 1.0)
+    return Column("observation number within subject", ranks(outcome.subject) + 1.0)
 
 
-def copies(fitted: Fitted, rows: Rows, x: Column, variable: Variable) -> list[Variable]:
-    """The data in a variable's graph that hold x."""
-    spread = {leaf: rows.spread(fitted.reading.tracer(leaf)) for leaf in _leaves(fitted, variable)}
+def copies(fitted: Fitted, outcome: Outcome, x: Column) -> list[Variable]:
+    """The data in an outcome's graph that hold x."""
+    spread = {leaf: outcome.rows.spread(fitted.reading.tracer(leaf)) for leaf in _leaves(fitted, outcome)}
     return [leaf for leaf, values in spread.items() if values is not None and np.array_equal(values, x.values)]
 
 
-def _candidates(fitted: Fitted, rows: Rows, variable: Variable) -> Iterator[tuple[int, str, np.ndarray | None]]:
-    """Each with a rank that grows with how much the model says of it."""
-    model, tracer, leaves = fitted.model, fitted.reading.tracer, _leaves(fitted, variable)
-    observed = set(ancestors([model.rvs_to_values[rv] for rv in model.observed_RVs]))
-    skipped = observed | _indices([variable])
-    for name, x in model.named_vars.items():
-        if isinstance(x, Constant | SharedVariable) and x not in skipped:
-            yield 2 + (x in leaves), name, rows.spread(*_values(fitted, name, name)[1:])
+def potential_rows(fitted: Fitted) -> list[Rows]:
+    subjects = [subject for term, subject in fitted.reading.terms if term.name not in fitted.data]
+    return [Rows(subject.shape, np.arange(len(subject)), (), subject) for subject in subjects]
+
+
+def _candidates(fitted: Fitted, outcome: Outcome) -> Iterator[tuple[int, str, np.ndarray | None]]:
+    """For the x axis: each with its standing, its label, and its values if it has one for each row."""
+    model = fitted.model
+    rows = outcome.rows
+    leaves = _leaves(fitted, outcome)
+    for name in _named_predictors(fitted, outcome.variables):
+        source = _read(fitted, name, name)
+        yield _NAMED_AND_USED if model[name] in leaves else _NAMED, name, rows.spread(source.values, source.dims)
     for dim in rows.dims:
         if dim is not None and model.coords.get(dim) is not None and (len(rows.dims) > 1 or _TIME.search(dim.lower())):
-            yield 1, dim, rows.spread(*_values(fitted, dim, dim)[1:])
+            yield _DIM, dim, rows.spread(label_array(model.coords[dim]), (dim,))
+    skipped = _no_predictors(fitted, outcome.variables)
     for leaf in leaves:
         if leaf.name not in model.named_vars and leaf not in skipped:
-            values = np.asarray(tracer(leaf))
-            # The columns of a design matrix count too.
-            for part in values.T if values.ndim == len(rows.shape) + 1 == 2 and values.shape[1] < 50 else [values]:
-                yield 0, leaf.name or "x (unnamed in the model)", rows.spread(part)
-    for node in [x.owner for x in ancestors([variable]) if x.owner and family(x) == "EventSolution"]:
-        # Of the solver's inputs, the time is the first that changes from one observation to the next.
-        series, at = node.op.series, _table_rows(fitted, rows)
-        for x in node.inputs:
-            values = tracer.example(tracer(x))[series.observed]
-            if _within(values, series.row_series[series.observed]):
-                yield 4, "TIME", rows.spread(values) if at is None else values[at]
-                break
+            values = np.asarray(fitted.reading.tracer(leaf))
+            design_matrix = len(rows.shape) == 1 and values.ndim == len(rows.shape) + 1
+            for part in values.T if design_matrix and values.shape[1] < MAX_COLUMNS else [values]:
+                yield _UNNAMED, leaf.name or "x (unnamed in the model)", rows.spread(part)
+    for times in _event_times(fitted, outcome):
+        yield _EVENT_TIME, "TIME", rows.spread(times) if rows.table_row is None else times[rows.table_row]
 
 
-def _leaves(fitted: Fitted, variable: Variable) -> list[Variable]:
-    """The arrays of data in a variable's parameters, less its limits of censoring."""
-    while family(variable) in ("CensoredRV", "PartialObservedRV"):
-        variable = variable.owner.inputs[0]
-    found = ancestors(variable.owner.inputs, fitted.model.basic_RVs)
+def _event_times(fitted: Fitted, outcome: Outcome) -> Iterator[np.ndarray]:
+    """Of a solver's inputs, the time is the first that changes from one observation to the next."""
+    tracer = fitted.reading.tracer
+    for solution in ancestors(outcome.variables):
+        if solution.owner and isinstance(solution.owner.op, EventSolution):
+            series = solution.owner.op.series
+            for x in solution.owner.inputs:
+                values = tracer.example(tracer(x))[series.observed]
+                if _within(values, series.row_series[series.observed]):
+                    yield values
+                    break
+
+
+def _leaves(fitted: Fitted, outcome: Outcome) -> list[Variable]:
+    """The arrays of data in the parameters of an outcome's distribution."""
+    inputs = [x for part in outcome.parts for x in part.observed.distribution.owner.inputs]
+    found = ancestors(inputs, fitted.model.basic_RVs)
     return [x for x in found if isinstance(x, Constant | SharedVariable) and getattr(x.type, "ndim", 0) > 0]
 
 
-def _indices(variables: list[Variable]) -> set[Variable]:
-    """What serves to index something else."""
-    nodes = [x.owner for x in ancestors(variables) if x.owner and "Subtensor" in type(x.owner.op).__name__]
-    found = {x for node in nodes for x in node.inputs[1 + ("Inc" in type(node.op).__name__) :]}
-    return found | {x.owner.inputs[0] for x in found if x.owner and len(x.owner.inputs) == 1}
+def _named_data(fitted: Fitted) -> dict[str, Variable]:
+    return {name: x for name, x in fitted.model.named_vars.items() if isinstance(x, Constant | SharedVariable)}
+
+
+def _named_predictors(fitted: Fitted, variables: list[Variable]) -> list[str]:
+    skipped = _no_predictors(fitted, variables)
+    return [name for name, x in _named_data(fitted).items() if x not in skipped]
+
+
+def _no_predictors(fitted: Fitted, variables: list[Variable]) -> set[Variable]:
+    """The observed values, and what serves to index something else in these variables."""
+    found = set()
+    for node in (x.owner for x in ancestors(variables) if x.owner):
+        kind = type(node.op).__name__
+        if "Subtensor" in kind:
+            first_index = 2 if "Inc" in kind else 1
+            found.update(node.inputs[first_index:])
+    before_casts = {x.owner.inputs[0] for x in found if x.owner and len(x.owner.inputs) == 1}
+    observed = ancestors([fitted.model.rvs_to_values[rv] for rv in fitted.model.observed_RVs])
+    return found | before_casts | set(observed)
+
+
+def _measured(fitted: Fitted) -> dict[str, Outcome]:
+    return {outcome.name: outcome for outcome in fitted.outcomes if fitted.is_covariate(outcome)}
+
+
+def _is_numeric(values: np.ndarray) -> bool:
+    return values.dtype.kind in "biuf" and bool(np.isfinite(values).all())
 
 
 def _within(values: np.ndarray, subject: np.ndarray) -> int:
@@ -178,45 +206,46 @@ def _within(values: np.ndarray, subject: np.ndarray) -> int:
     return len(pd.DataFrame({"subject": subject, "value": values}).drop_duplicates()) - len(np.unique(subject))
 
 
-def _table_rows(fitted: Fitted, rows: Rows) -> np.ndarray | None:
-    """`pk.error_model` labels its rows with their positions in the table's observations."""
-    if len(rows.dims) == 1 and str(rows.dims[0]).endswith("_observation"):
-        labels = np.asarray(fitted.model.coords.get(rows.dims[0]))
-        if labels.dtype.kind == "i":
-            return np.asarray(labels[rows.row])
-    return None
-
-
 def _all_rows(fitted: Fitted) -> list[Rows]:
-    own = [Rows.of(fitted, outcome) for outcome in fitted.outcomes] if fitted.data else []
-    return own + potential_rows(fitted)
+    """Of the outcomes and the Potentials. A measured covariate's rows need not know their subjects."""
+    return [outcome.rows for outcome in fitted.outcomes if not fitted.is_covariate(outcome)] + potential_rows(fitted)
 
 
-def potential_rows(fitted: Fitted) -> list[Rows]:
-    terms = [(term, subject) for term, subject in fitted.reading.terms if term.name not in fitted.data]
-    return [Rows(subject.shape, np.arange(len(subject)), (), subject) for _, subject in terms]
-
-
-def _by_label(given: Any, subjects: np.ndarray) -> np.ndarray | None:
+def _by_label(given: Source, subjects: np.ndarray) -> np.ndarray | None:
     """Where each subject stands in a Series that is indexed by the subjects' labels."""
-    if not isinstance(given, pd.Series) or isinstance(given.index, pd.RangeIndex) or not given.index.is_unique:
+    if not isinstance(given, pd.Series) or isinstance(given.index, pd.RangeIndex):
         return None
-    order = given.index.get_indexer(pd.Index(subjects))
+    if not label_index(given.index).is_unique:
+        return None
+    order = match_labels(given.index, subjects)
     return order if (order >= 0).all() else None
 
 
-def _values(fitted: Fitted, given: Any, argument: str) -> tuple[str, np.ndarray, tuple[Any, ...]]:
-    model = fitted.model
+def _read(fitted: Fitted, given: Source, argument: str) -> Column:
+    """The values as they stand, in any shape."""
     if isinstance(given, str):
-        data = {name: x for name, x in model.named_vars.items() if isinstance(x, Constant | SharedVariable)}
-        dims = [dim for dim, labels in model.coords.items() if labels is not None]
-        if given not in data and given in dims:
-            return given, np.asarray(model.coords[given]), (given,)
-        if given not in data:
-            raise unknown_name(argument, given, [*data, *dims], "a pm.Data or a dim of the model")
-        given = data[given]
-    label = argument if getattr(given, "name", None) is None else str(given.name)
-    if isinstance(given, Variable):
-        tracer = fitted.reading.tracer
-        return label, tracer.example(tracer(given)), tuple(model.named_vars_to_dims.get(given.name, ()))
-    return label, np.asarray(given), ()
+        return _read_name(fitted, given, argument)
+    name = getattr(given, "name", None)
+    label = argument if name is None else str(name)
+    if not isinstance(given, Variable):
+        return Column(label, np.asarray(given))
+    if label in _measured(fitted):
+        return _read_name(fitted, label, argument)
+    tracer = fitted.reading.tracer
+    return Column(label, tracer.example(tracer(given)), tuple(fitted.model.named_vars_to_dims.get(name, ())))
+
+
+def _read_name(fitted: Fitted, name: str, argument: str) -> Column:
+    data = _named_data(fitted)
+    if name in data:
+        return _read(fitted, data[name], argument)
+    measured = _measured(fitted)
+    if name in measured:
+        rows = measured[name].rows
+        values = np.full(rows.shape, np.nan)
+        values.flat[rows.row] = measured[name].y
+        return Column(name, values, rows.dims)
+    dims = {dim: labels for dim, labels in fitted.model.coords.items() if labels is not None}
+    if name in dims:
+        return Column(name, label_array(dims[name]), (name,))
+    raise unknown_name(argument, name, [*data, *measured, *dims], "a pm.Data, a covariate or a dim of the model")

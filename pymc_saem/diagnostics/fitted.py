@@ -1,14 +1,14 @@
 """A result together with its model: what the residuals, the plots and the report share, each part computed once."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem._util.seeds import entropy
 from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.diagnostics.outcomes import Outcome
 from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.model.compat import Result, result_groups
@@ -16,22 +16,29 @@ from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.variables import apply_transform
-from pymc_saem.predictive import stored
+from pymc_saem.predictive import caveats, stored
 from pymc_saem.predictive.batches import replicates
+from pymc_saem.predictive.distributions import Distribution
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
-from pymc_saem.predictive.laws import Law
-from pymc_saem.results.reopening import recorded, reopen
+from pymc_saem.predictive.measured import covariates
+from pymc_saem.predictive.outcomes import Outcome, find_outcomes
+from pymc_saem.results.reopening import reopen, require_fit
 from pymc_saem.results.status import listed
+
+_ROUGH = 1e-4  # tolerance of the search that only has to tell the modes apart
+_FINE = 1e-10  # of the last steps, since the OFV is compared with other tools' to several decimals
 
 
 class Fitted:
     """The model's data may be other than the fit's: the conditional modes are found again."""
 
-    def __init__(self, idata: Result, model: Any = None) -> None:
-        self.effects: list[str] = recorded(idata)["random_effects"]
-        self.idata, self.model = idata, plain_model(model)
+    def __init__(self, idata: Result, model: pm.Model | None = None) -> None:
+        require_fit(idata)
+        self.idata = idata
+        self.model = plain_model(model)
         self.reading: Reading = reopen(idata, self.model)
+        self.effects = [effect.name for effect in self.reading.effects]
 
     @cached_property
     def forward(self) -> Forward:
@@ -39,45 +46,62 @@ class Fitted:
         return stored.forward_at_estimate(self.idata, self.model, names)
 
     @cached_property
-    def laws(self) -> dict[str, Law]:
-        return {name: Law(self.forward, name) for name in self.forward.variables}
+    def distributions(self) -> dict[str, Distribution]:
+        return {name: Distribution(self.forward, name) for name in self.forward.variables}
 
     @cached_property
     def data(self) -> Values:
         return {rv.name: np.asarray(self.reading.tracer(rv))[None] for rv in self.model.observed_RVs}
 
     @cached_property
+    def covariates(self) -> Values:
+        """The observed variables that belong to the design."""
+        return {rv.name: self.data[rv.name] for rv in covariates(self.model, self.effects)}
+
+    @cached_property
     def typical(self) -> Values:
-        """All the variables, with the random effects at the centres of their laws."""
-        return self.forward.run(self.data, lambda name, values: self.laws[name].centre(values, median=True))
+        """All the variables, with the random effects at the centres of their distributions."""
+        return self.forward.run(self.data, lambda name, values: self.distributions[name].centre(values, median=True))
 
     @cached_property
     def individual(self) -> Values:
         """All the variables, with the random effects at their conditional modes."""
         reading = self.reading
-        theta = reading.problem.full_theta[:, None]
+        theta = reading.problem.full_theta
         natural = Evaluation(reading.tape, [effect.natural for effect in reading.effects])
-        modes = natural(theta, reading.elements(theta[:, 0], self.conditional.mean[:, :, None]))
-        given = {effect.name: np.moveaxis(x, -1, 0) for effect, x in zip(reading.effects, modes, strict=True)}
+        modes = natural(theta[:, None], reading.elements(theta, self.conditional.mean[:, :, None]))
+        given = {name: np.moveaxis(x, -1, 0) for name, x in zip(self.effects, modes, strict=True)}
         return self.forward.population | self.data | given
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
-        found = [Outcome.of(self.reading, self.laws[name], self.individual) for name in self.data]
-        if not (found := [outcome for outcome in found if len(outcome.y)]):
+        """None if the likelihood is all in Potentials."""
+        return find_outcomes(self.reading)
+
+    def is_covariate(self, outcome: Outcome) -> bool:
+        return outcome.variables[0].name in self.covariates
+
+    def require_outcomes(self) -> None:
+        if not self.outcomes:
             raise ModelError(
                 "The likelihood is all in a Potential, which names no observations. Use an observed variable, or give "
                 "plots.vpc or plots.survival the data and a simulator."
             )
-        return found
 
-    def outcome(self, name: Any) -> Outcome:
-        """By default the first."""
+    def outcome(self, name: str | Variable | None) -> Outcome:
+        """By default the first that is no covariate."""
+        self.require_outcomes()
+        if name is None:
+            return min(self.outcomes, key=self.is_covariate)
         name = getattr(name, "name", name)
         for outcome in self.outcomes:
-            if name in (None, outcome.name, outcome.rv.name):
+            if name in (outcome.name, *(rv.name for rv in outcome.variables)):
                 return outcome
         raise unknown_name("var_name", name, [outcome.name for outcome in self.outcomes], "an observed variable")
+
+    def prediction(self, outcome: Outcome, values: Values) -> np.ndarray:
+        """Each row's, given one replicate of the variables: `typical` or `individual`."""
+        return outcome.gather(lambda part: self.distributions[part.rv.name].centre(values))[0]
 
     @cached_property
     def prior(self) -> Gaussian:
@@ -90,63 +114,80 @@ class Fitted:
     def conditional(self) -> Gaussian:
         """The Laplace approximation of each subject's φ."""
         problem = self.reading.problem
-        theta, linearised = problem.theta, problem.gaussian_rows
+        theta = problem.theta
         with np.errstate(all="ignore"):
-            found = conditional_gaussian(problem, theta, self._stored_modes(), linearised, tolerance=1e-4)
-            law, peak = best_gaussian(problem, theta, found, self.prior, linearised)
-            if len(failed := np.flatnonzero(~np.isfinite(peak))):
-                labels = listed(self.reading.subject_axis[1][failed])
+            found = conditional_gaussian(problem, theta, self._stored_modes(), problem.gaussian_rows, tolerance=_ROUGH)
+            gaussian, peak = best_gaussian(problem, theta, found, self.prior, problem.gaussian_rows)
+            if not np.isfinite(peak).all():
+                labels = listed(self.reading.subject_axis[1][~np.isfinite(peak)])
                 raise ModelError(f"At the estimate, the data of subjects {labels} have no finite density.")
             for _ in range(2):  # the curvature is that of the point before the last step
-                law, _ = conditional_gaussian(problem, theta, law, False, tolerance=1e-10)
-        return law
+                gaussian, _ = conditional_gaussian(problem, theta, gaussian, False, tolerance=_FINE)
+        return gaussian
 
     def _stored_modes(self) -> Gaussian:
         """The fit's modes as φ. A search from the prior alone could end at a lesser mode."""
-        reading, prior = self.reading, self.prior
-        theta, arrange = reading.problem.full_theta, reading.subjects.arrange
-        if (individual := result_groups(self.idata).get("individual")) is None:
+        reading = self.reading
+        prior = self.prior
+        theta = reading.problem.full_theta
+        if "individual" not in result_groups(self.idata):
             return prior
         target = reading.elements(theta, prior.mean[:, :, None])[:, 0]
         for effect in reading.effects:
+            if effect.name not in self.idata["individual"]:
+                continue
             try:
-                [mode], known = stored.matched(individual[effect.name][0], self.model, effect.natural.shape)
+                statistics, known = stored.matched(
+                    self.idata, "individual", self.model, effect.name, effect.natural.shape
+                )
             except ModelError:
-                return prior  # other subjects, with no labels
-            value = apply_transform(reading.tracer, effect.rv, effect.transform, "forward", mode)
+                continue  # other subjects, with no labels
+            value = apply_transform(reading.tracer, effect.rv, effect.transform, "forward", statistics[0])
             if known.shape == effect.shape:
                 target[effect.span] = np.where(known, reading.tracer.example(value), np.nan).ravel()
-        d = prior.mean.shape[1]
+
         # The model's own variables are affine in φ, so one Newton step inverts them.
-        declared = arrange(reading.elements(theta, prior.place(np.tile(np.eye(d, d + 1, 1), (len(prior.mean), 1, 1)))))
-        slopes = np.nan_to_num(declared[:, :, 1:] - declared[:, :, :1])
-        u = np.linalg.pinv(slopes) @ np.nan_to_num(arrange(target)[:, :, None] - declared[:, :, :1], posinf=0, neginf=0)
-        return Gaussian(prior.place(u)[:, :, 0], prior.root, prior.inverse)
+        subjects, size = prior.mean.shape
+        origin_and_axes = prior.place(np.tile(np.eye(size, size + 1, 1), (subjects, 1, 1)))
+        declared = reading.subjects.arrange(reading.elements(theta, origin_and_axes))
+        origin = declared[:, :, :1]
+        slopes = np.nan_to_num(declared[:, :, 1:] - origin)
+        distance = np.nan_to_num(reading.subjects.arrange(target)[:, :, None] - origin, posinf=0, neginf=0)
+        return Gaussian(prior.place(np.linalg.pinv(slopes) @ distance)[:, :, 0], prior.root, prior.inverse)
+
+    def caveats(self, outcome: Outcome) -> list[str]:
+        """Why the values from `simulate` may not be like the data, even if the model is true."""
+        of_potentials = caveats.of_potentials(self.reading.roles.potentials)
+        return of_potentials + caveats.of_design(self.reading, outcome, self.outcomes)
 
     def simulate(self, outcome: Outcome, n: int, rng: np.random.Generator) -> np.ndarray:
-        """An outcome for new subjects, before censoring: (n, rows)."""
-        forward, parents = self.forward, set(ancestors(outcome.rv.owner.inputs))
+        """An outcome's true values for new subjects, with the covariates as measured: (n, rows)."""
+        forward = self.forward
+        parents = set(ancestors([x for rv in outcome.variables for x in rv.owner.inputs]))
+        drawn = [name for name, rv in forward.variables.items() if rv in parents and name not in self.covariates]
 
         def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
-            values = dict(forward.population)
-            for name in (name for name, rv in forward.variables.items() if rv in parents):
+            values = forward.population | self.covariates
+            for name in drawn:
                 values[name] = forward.draw(name, values, len(numbers), rng)
-            return {"rows": outcome.rows(outcome.law.latent(values, len(numbers), rng)).astype(float)}
+            rows = outcome.gather(lambda part: self.distributions[part.rv.name].uncensored(values, len(numbers), rng))
+            return {"rows": rows.astype(float)}
 
-        drawn = replicates(work, n, forward.size, rng)["rows"]
-        if not np.isfinite(drawn).all():
+        simulated = replicates(work, n, forward.size, rng)["rows"]
+        if not np.isfinite(simulated).all():
             raise ModelError(
-                f"{100 * np.mean(~np.isfinite(drawn)):.2g}% of the simulated values of {outcome.name} are not finite. "
-                "Give the random effects laws that keep the model valid, such as LogNormal for a rate or a volume."
+                f"{100 * np.mean(~np.isfinite(simulated)):.2g}% of the simulated values of {outcome.name} are not "
+                "finite. Give the random effects distributions that keep the model valid, such as LogNormal for a rate "
+                "or a volume."
             )
-        return drawn
+        return simulated
 
 
-def seed_of(idata: Result, random_seed: Any) -> int:
+def seed_of(idata: Result, random_seed: object) -> int:
     """By default the fit's own."""
     return int(idata["fit"].attrs["random_seed"]) if random_seed is None else entropy(random_seed)
 
 
-def generator(idata: Result, random_seed: Any) -> np.random.Generator:
+def generator(idata: Result, random_seed: object) -> np.random.Generator:
     """Not the seed's own stream, which may have made these very data."""
     return np.random.default_rng([seed_of(idata, random_seed), 1])

@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-MAX_ROWS = 2000  # of one subject, whose covariance matrix is formed
-_BLOCK = 4_000_000
+MAX_ROWS = 2000  # of one subject, whose covariance matrix is formed and factored
+_BLOCK_VALUES = 4_000_000  # held at once
 
 
-def by_subject(subject: np.ndarray, cost: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some subjects with equally many rows, and those rows in their order: (subjects,) and (subjects, rows).
+def by_subject(subject: np.ndarray, cost: int = 1) -> Iterator[np.ndarray]:
+    """The rows of some subjects that have equally many, in their order: (subjects, rows).
 
     ``cost`` is the number of values that the work holds for each row.
     """
-    order, counts = np.argsort(subject, kind="stable"), np.bincount(subject)
+    order = np.argsort(subject, kind="stable")
+    counts = np.bincount(subject)
     firsts = np.cumsum(counts) - counts
     for count in np.unique(counts[counts > 0]):
         same = np.flatnonzero(counts == count)
-        width = max(1, _BLOCK // (count * max(count, cost)))
+        width = max(1, _BLOCK_VALUES // (count * max(count, cost)))
         for start in range(0, len(same), width):
-            some = same[start : start + width]
-            yield some, order[firsts[some, None] + np.arange(count)]
+            yield order[firsts[same[start : start + width], None] + np.arange(count)]

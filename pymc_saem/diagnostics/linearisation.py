@@ -9,8 +9,10 @@ from pymc_saem.diagnostics.grouping import by_subject
 from pymc_saem.integrate.modes import prior_gaussian
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Symbolic
+from pymc_saem.results.status import listed
 
-_STEP = 1e-3  # in conditional standard deviations
+_STEP = 1e-3  # in conditional standard deviations: central differences then err by about a millionth
+_CUBIC = 1e-7  # third differences of a log density above this share of its size are not rounding
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,29 @@ class Moments:
         return np.asarray(loading @ loading.transpose(0, 2, 1) + self.sd[rows, None] ** 2 * np.eye(rows.shape[1]))
 
 
+def of_non_gaussian_effects(fitted: Fitted, figures: str, consequence: str) -> list[str]:
+    """The caveat of figures that take the random effects for normal, if some are not."""
+    names = _non_gaussian_effects(fitted)
+    if not names:
+        return []
+    return [f"{figures} replace the distribution of {listed(names)} by a normal one, which it is not. {consequence}"]
+
+
+def _non_gaussian_effects(fitted: Fitted) -> list[str]:
+    """The random effects whose log density is not quadratic in φ, along a line through each subject's distribution."""
+    reading = fitted.reading
+    theta = reading.problem.full_theta
+    direction = np.random.default_rng(0).standard_normal(fitted.prior.mean.shape)
+    line = fitted.prior.place(direction[:, :, None] * np.linspace(-1, 1, 5))
+    terms = [term for term, _ in reading.priors]
+    densities = Evaluation(reading.tape, [Symbolic(term.ids) for term in terms])
+    totals: dict[str, np.ndarray] = {}  # a density and its Jacobian are terms of one name
+    for term, values in zip(terms, densities(theta[:, None], reading.elements(theta, line)), strict=True):
+        totals[term.name] = totals.get(term.name, 0) + values.sum(0)
+    quadratic = {name: np.abs(np.diff(x, 3)).max() <= _CUBIC * np.abs(x).max() for name, x in totals.items()}
+    return [name for name in totals if not quadratic[name]]
+
+
 class Linearisation:
     """Of the rows that are normal or log-normal, and not censored. The latter are taken on the log scale.
 
@@ -40,64 +65,81 @@ class Linearisation:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, reading = fitted, fitted.reading
-        parts, offset = [np.zeros((5, 0))], 0
-        for outcome in fitted.outcomes if fitted.data else ():
-            for term, subject in reading.terms:
-                if term.name == outcome.rv.name and term.mean is not None:
-                    at = np.searchsorted(outcome.term_row, term.rows)
-                    y = np.log(outcome.y[at]) if outcome.law.logged else outcome.y[at]
-                    parts.append(np.array([y, offset + at, subject, term.mean, term.sd], float))
+        self._fitted = fitted
+        terms = [term for term, _ in fitted.reading.terms if len(term.ids)]
+        gaussian = [term for term in terms if term.mean is not None]
+        self.complete = len(gaussian) == len(terms)
+        columns = [np.zeros((5, 0))]
+        offset = 0
+        for outcome in fitted.outcomes:
+            parts = {part.rv.name: part for part in outcome.parts}
+            for term in (term for term in gaussian if term.name in parts):
+                part = parts[term.name]
+                at = outcome.positions(part)[np.searchsorted(part.term_row, term.rows)]
+                y = np.log(outcome.y[at]) if outcome.observed.logged else outcome.y[at]
+                columns.append(np.array([y, offset + at, outcome.subject[at], term.mean, term.sd], float))
             offset += len(outcome.y)
-        columns = np.hstack(parts)
-        self.y, (self.position, self.subject, mean, sd) = columns[0], columns[1:].astype(int)
-        self.complete = all(term.mean is not None for term, _ in reading.terms)
-        self._evaluation = Evaluation(reading.tape, [Symbolic(mean), Symbolic(sd)])
+        table = np.hstack(columns)
+        self.y = table[0]
+        self.position, self.subject, mean_ids, sd_ids = table[1:].astype(int)
+        self._evaluation = Evaluation(fitted.reading.tape, [Symbolic(mean_ids), Symbolic(sd_ids)])
 
     def at(self, theta: np.ndarray) -> Moments:
         """For any free θ, about the same modes."""
-        reading, law, own = self._fitted.reading, self._fitted.conditional, self.subject
-        full, (count, d) = reading.problem.expand(theta), law.mean.shape
-        points = np.hstack([np.zeros((d, 1)), _STEP * np.eye(d), -_STEP * np.eye(d)])
-        phi = law.place(np.tile(points, (count, 1, 1)))
+        reading = self._fitted.reading
+        conditional = self._fitted.conditional
+        full = reading.problem.expand(theta)
+        subjects, size = conditional.mean.shape
+        points = np.hstack([np.zeros((size, 1)), _STEP * np.eye(size), -_STEP * np.eye(size)])
+        phi = conditional.place(np.tile(points, (subjects, 1, 1)))
         mean, sd = self._evaluation(full[:, None], reading.elements(full, phi))
-        slope, sd_slope = ((x[:, 1 : d + 1] - x[:, d + 1 :]) / (2 * _STEP) for x in (mean, sd))
+        slope, sd_slope = ((x[:, 1 : size + 1] - x[:, size + 1 :]) / (2 * _STEP) for x in (mean, sd))
+
+        # The slopes are along the conditional distribution's axes. Turn them to the population's.
         with np.errstate(all="ignore"):
             prior = prior_gaussian(reading.problem, theta, self._fitted.prior)
-        shift, root = law.whiten(prior.mean[:, :, None])[:, :, 0], (law.inverse @ prior.root)[own]
+        shift = conditional.whiten(prior.mean[:, :, None])[self.subject, :, 0]
+        root = (conditional.inverse @ prior.root)[self.subject]
         loading, sd_loading = (np.einsum("ri,rij->rj", x, root) for x in (slope, sd_slope))
-        return Moments(mean[:, 0] + (slope * shift[own]).sum(1), loading, sd[:, 0], sd_loading)
+        return Moments(mean[:, 0] + (slope * shift).sum(1), loading, sd[:, 0], sd_loading)
 
     def weighted_residuals(self) -> np.ndarray:
         """CWRES: whitened by the symmetric square root of the covariance, which does not depend on the rows' order."""
-        moments, out = self.at(self._fitted.reading.problem.theta), np.empty(len(self.y))
-        for _, rows in by_subject(self.subject):
+        moments = self.at(self._fitted.reading.problem.theta)
+        residuals = np.empty(len(self.y))
+        for rows in by_subject(self.subject):
             values, vectors = np.linalg.eigh(moments.covariance(rows))
             # Rounding can take an eigenvalue below the least residual variance, which bounds it.
             values = np.maximum(values, np.square(moments.sd[rows]).min(1, keepdims=True))
             turned = np.einsum("sij,si->sj", vectors, (self.y - moments.mean)[rows])
-            out[rows] = np.einsum("sij,sj->si", vectors, turned / np.sqrt(values))
-        return out
+            residuals[rows] = np.einsum("sij,sj->si", vectors, turned / np.sqrt(values))
+        return residuals
 
     def information(self, steps: np.ndarray) -> np.ndarray:
         """Fisher's information of the normal model, by central differences along each column of ``steps``."""
-        theta, p = self._fitted.reading.problem.theta, steps.shape[1]
-        here, total = self.at(theta), np.zeros((p, p))
+        theta = self._fitted.reading.problem.theta
+        count = steps.shape[1]
+        here = self.at(theta)
         ends = [(self.at(theta + step), self.at(theta - step)) for step in steps.T]
-        for _, rows in by_subject(self.subject, p * int(np.bincount(self.subject).max())):
+        total = np.zeros((count, count))
+        for rows in by_subject(self.subject, count * int(np.bincount(self.subject).max())):
             whiten = np.linalg.inv(np.linalg.cholesky(here.covariance(rows)))
             means = [whiten @ (up.mean[rows] - down.mean[rows])[:, :, None] for up, down in ends]
-            spreads = [
+            covariances = [
                 whiten @ (up.covariance(rows) - down.covariance(rows)) @ whiten.swapaxes(1, 2) for up, down in ends
             ]
-            first, second = (np.reshape(x, (p, -1)) / 2 for x in (means, spreads))
-            total += first @ first.T + second @ second.T / 2
+            mean_slopes = np.reshape(means, (count, -1)) / 2
+            covariance_slopes = np.reshape(covariances, (count, -1)) / 2
+            total += mean_slopes @ mean_slopes.T + covariance_slopes @ covariance_slopes.T / 2
         return total
 
     def log_volumes(self) -> np.ndarray:
         """Each subject's -log det(H) / 2, with H the expected curvature in φ that FOCE with interaction uses."""
-        moments, prior = self.at(self._fitted.reading.problem.theta), self._fitted.prior
-        a, c = moments.loading / moments.sd[:, None], moments.sd_loading / moments.sd[:, None]
-        curvature = np.tile(np.eye(a.shape[1]), (len(prior.mean), 1, 1))
-        np.add.at(curvature, self.subject, a[:, :, None] * a[:, None] + 2 * c[:, :, None] * c[:, None])
+        moments = self.at(self._fitted.reading.problem.theta)
+        prior = self._fitted.prior
+        of_mean = moments.loading / moments.sd[:, None]
+        of_sd = moments.sd_loading / moments.sd[:, None]
+        by_row = of_mean[:, :, None] * of_mean[:, None] + 2 * of_sd[:, :, None] * of_sd[:, None]
+        curvature = np.tile(np.eye(of_mean.shape[1]), (len(prior.mean), 1, 1))
+        np.add.at(curvature, self.subject, by_row)
         return np.asarray(prior.log_volume - np.linalg.slogdet(curvature)[1] / 2)

@@ -11,8 +11,9 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 
 from pymc_saem.mcmc.censored import log_mass, tail_distance, truncated_mean, truncated_normal
-from pymc_saem.model.densities import Term, family, make_term, normal, parameters
+from pymc_saem.model.densities import Term, make_term, normal
 from pymc_saem.model.evaluation import Evaluation
+from pymc_saem.model.observation import Limits, Observation, log_probability_between, observation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
@@ -131,50 +132,81 @@ def _law_inputs(law: Variable, model: Any) -> list[Variable]:
 
 
 def censored_rows(reading: Reading) -> list[NormalRows | OtherRows]:
-    """Of each `pymc.Censored` variable whose limits are data, and of the intervals of `pymc_saem.pk.error_model`."""
+    """Of each observed variable whose limits are data."""
     if reading not in _FOUND:
         with np.errstate(all="ignore"):
-            found = [_of_censored(reading, rv) or _of_intervals(reading, rv) for rv in reading.roles.observed]
+            found = [_censored_rows(reading, rv) for rv in reading.roles.observed]
         _FOUND[reading] = [rows for rows in found if rows]
     return _FOUND[reading]
 
 
-def _of_censored(reading: Reading, rv: Variable) -> NormalRows | OtherRows | None:
-    tracer, partial = reading.tracer, family(rv) == "PartialObservedRV"
-    if family(censored := rv.owner.inputs[0] if partial else rv) != "CensoredRV":
-        return None
-    law, lower, upper = censored.owner.inputs[0], *map(tracer, censored.owner.inputs[1:])
-    if isinstance(lower, Symbolic) or isinstance(upper, Symbolic):
+def _censored_rows(reading: Reading, rv: Variable) -> NormalRows | OtherRows | None:
+    tracer = reading.tracer
+    observed = observation(rv)
+    traced = [tracer(limit) for limit in observed.limits]
+    if not traced or any(isinstance(limit, Symbolic) for limit in traced):
         return None
     value = tracer(rv)
-    if partial:
-        missing = tracer(rv.owner.inputs[1])
-        value = np.full(missing.shape, np.nan)
-        value[~missing] = tracer(rv)
-    left, right = value == lower, value == upper
-    if not (left | right).any():
+    if observed.mask is not None:
+        present = tracer(observed.mask)
+        value = np.full(present.shape, np.nan)
+        value[present] = tracer(rv)
+    limits = Limits(*traced)
+    rows = np.flatnonzero(limits.side(value))
+    if not len(rows):
         return None
-    where = _locate(reading, rv.name, left | right, np.where(left, -np.inf, value), np.where(left, value, np.inf))
-    if family(law) in ("NormalRV", "LogNormalRV"):
-        mean, sd = parameters(tracer, law)
-        return NormalRows(reading.tape, where, mean, sd, family(law) == "LogNormalRV")
-    return OtherRows(reading, where, law)
+    low, high = (bound.ravel()[rows].astype(float) for bound in limits.bounds(value))
+    where = Rows(rv.name, value.shape, rows, _subjects(reading, rv.name, value.size)[rows], low, high)
+    if observed.normal:
+        mean, sd = map(tracer, observed.parameters)
+        return NormalRows(reading.tape, where, mean, sd, observed.logged)
+    return OtherRows(reading, where, observed.distribution)
 
 
-def _of_intervals(reading: Reading, rv: Variable) -> NormalRows | None:
-    """`pymc.Censored` cannot state an interval, so `pk.error_model` makes a CustomDist, known here by its sampler."""
-    sampler = getattr(type(rv.owner.op), "_random_fn", None)
-    if getattr(sampler, "__module__", "") != "pymc_saem.pk.residual_error":
-        return None
-    logged = "lognormal" in getattr(sampler, "__name__", "")
-    mean, sd, *ends = parameters(reading.tracer, rv)
-    where = _locate(reading, rv.name, ~np.isnan(reading.tracer(rv)), *(np.exp(ends) if logged else ends))
-    return NormalRows(reading.tape, where, mean, sd, logged)
-
-
-def _locate(reading: Reading, name: str, mask: np.ndarray, *limits: np.ndarray) -> Rows:
-    subject, rows = np.zeros(mask.size, int), np.flatnonzero(mask)
+def _subjects(reading: Reading, name: str, size: int) -> np.ndarray:
+    """The subject of each row of a variable."""
+    subject = np.zeros(size, int)
     for term, owner in reading.terms:
         if term.name == name:
             subject[term.rows] = owner
-    return Rows(name, mask.shape, rows, subject[rows], *(np.ravel(x)[rows].astype(float) for x in limits))
+    return subject
+
+
+def censored_afresh(reading: Reading) -> Reading:
+    """A reading of simulated data, in which any row of a table with LIMITs may be measured, censored or bounded.
+
+    The variables of `pk.error_model` hold each row to the kind that it has in the table, so their terms are replaced.
+    """
+    observed = {rv: observation(rv) for rv in reading.roles.observed}
+    tables = {rv: each.table_rows for rv, each in observed.items() if each.table_rows is not None}
+    bounded = {rv: rows for rv, rows in tables.items() if np.isfinite([rows.limits.floor, rows.limits.ceiling]).any()}
+    if not bounded:
+        return reading
+    names = {rv.name for rv in bounded}
+    terms = [(term, subject) for term, subject in reading.terms if term.name not in names]
+    for rv, rows in bounded.items():
+        subject = _subjects(reading, rv.name, len(rows.positions))
+        with np.errstate(all="ignore"):
+            own = _normal_terms(reading.tracer, rv, observed[rv], rows.limits)
+        terms += [(term, subject[term.rows]) for term in own if len(term.rows)]
+    return reading.with_terms(terms)
+
+
+def _normal_terms(tracer: Tracer, rv: Variable, observed: Observation, limits: Limits) -> list[Term]:
+    """The likelihood of the measured rows, of those censored on one side, and of those within an interval."""
+    tape = tracer.tape
+    y = tracer(rv)
+    side = limits.side(y)
+    low, high = limits.bounds(y)
+    if observed.logged:
+        y, low, high = (np.log(np.maximum(x, 0)) for x in (y, low, high))
+    mean, sd = map(tracer, observed.parameters)
+    density = normal(tape, y, mean, sd, -y if observed.logged else 0.0)
+    tail = tape("log_ndtr", tape("div", tape("mul", tape("sub", y, mean), side), sd))
+    interval = tracer(log_probability_between(*observed.parameters, pt.constant(low), pt.constant(high)))
+    one_sided = np.isinf(low) | np.isinf(high)
+    return [
+        make_term(tape, rv.name, density, mean, sd)[side == 0],
+        make_term(tape, rv.name, tail)[one_sided],
+        make_term(tape, rv.name, interval)[(side != 0) & ~one_sided],
+    ]

@@ -1,5 +1,8 @@
 """The usual models of residual error, with the censoring that a table states."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +12,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.model.observation import TableRows, log_probability_between
 from pymc_saem.pk.endpoints import endpoint_rows
 from pymc_saem.pk.events import Events, error_at
+from pymc_saem.pk.limits import table_limits
 from pymc_saem.pk.solving.parameters import Values, as_values, check_events, is_symbolic
 
 
@@ -26,9 +31,10 @@ def error_model(
 ) -> TensorVariable:
     """Add the table's DV to the current model as an observed variable, censored where CENS says so.
 
-    The variable is a `pymc.Normal` or a `pymc.LogNormal`, inside a `pymc.Censored` if any row is censored. Its
+    The variable is a `pymc.Normal` or a `pymc.LogNormal`, inside a `pymc.Censored` if any row has a limit. Its
     dimension, ``{name}_observation``, holds positions in ``events.observations``. Censored rows that have a LIMIT go to
-    a second variable, ``{name}_interval``. For a table without DV the variable is not observed.
+    a second variable, ``{name}_interval``; the plots show both as one. For a table without DV the variable is not
+    observed.
 
     Parameters
     ----------
@@ -74,42 +80,99 @@ def error_model(
     rows = endpoint_rows(events, endpoint)
     given = {"additive": additive, "proportional": proportional, "exponential": exponential}
     scales = {kind: _scale(events, kind, x) for kind, x in given.items() if x is not None}
-    logged = exponential is not None
+    error = _Error(pm.modelcontext(None).name_for(name), values, scales)
 
-    def moments(rows: np.ndarray) -> tuple[TensorVariable, TensorVariable]:
-        f = pt.as_tensor(values)[rows]
-        sds = [(x[rows] if x.ndim else x) * (abs(f) if kind == "proportional" else 1) for kind, x in scales.items()]
-        return pt.log(f) if logged else f, sds[0] if len(sds) == 1 else pt.sqrt(sds[0] ** 2 + sds[1] ** 2)
-
-    law, table = pm.LogNormal if logged else pm.Normal, events.observations.iloc[rows]
-    dv, cens, limit = _column(table, "DV"), np.nan_to_num(_column(table, "CENS")), _column(table, "LIMIT")
+    table = events.observations.iloc[rows]
+    dv = _column(table, "DV")
     if np.isnan(dv).all():
-        return law(name, *moments(rows), dims=_dimension(name, rows))
-    if logged and (dv <= 0).any():
+        return error.family(name, *error.moments(rows), dims=_dimension(name, rows))
+    if error.logged and (dv <= 0).any():
         message = "exponential error needs a positive value. Censor the row, set MDV to 1, or use additive=."
         raise error_at(events.source, events.row_line[events.observation_row[rows[(dv <= 0).argmax()]]], "DV", message)
 
-    bounded = (cens != 0) & np.isfinite(limit) & ((limit > 0) | (not logged))
+    cens = np.nan_to_num(_column(table, "CENS"))
+    limit = _column(table, "LIMIT")
+    bounded = (cens != 0) & np.isfinite(limit)
+    if error.logged:
+        bounded &= limit > 0
+    limits, known = table_limits(dv, cens, np.where(bounded, limit, np.nan), _column(table, "LLOQ"))
+
+    def part(chosen: np.ndarray) -> TableRows:
+        return TableRows(error.outcome, rows[chosen], limits.at(chosen), known, error.logged)
+
+    if bounded.all():
+        return _interval_variable(name, error, part(bounded), dv)
     if bounded.any():
-        ends = np.sort([dv[bounded], limit[bounded]], axis=0)
-        label = name if bounded.all() else f"{name}_interval"
-        variable = pm.CustomDist(
-            label,
-            *moments(rows[bounded]),
-            *(np.log(ends) if logged else ends),
-            logp=_log_probability_between,
-            random=_draw_lognormal if logged else _draw_normal,
-            observed=dv[bounded],
-            dims=_dimension(label, rows[bounded]),
-        )
-        if bounded.all():
-            return variable
-    rows, dv, cens, lloq = (x[~bounded] for x in (rows, dv, cens, _column(table, "LLOQ")))
-    keywords = {"observed": dv, "dims": _dimension(name, rows)}
-    if not cens.any():
-        return law(name, *moments(rows), **keywords)
-    lower, upper = _limits(dv, cens == 1, lloq), _limits(-dv, cens == -1, np.full(len(dv), np.nan))
-    return pm.Censored(name, law.dist(*moments(rows)), lower, None if upper is None else -upper, **keywords)
+        _interval_variable(f"{name}_interval", error, part(bounded), dv[bounded])
+    return _ordinary_variable(name, error, part(~bounded), dv[~bounded])
+
+
+@dataclass(frozen=True)
+class _Error:
+    """The distribution of the true values of DV."""
+
+    outcome: str
+    prediction: Values
+    scales: dict[str, Values]  # by keyword
+
+    @property
+    def logged(self) -> bool:
+        return "exponential" in self.scales
+
+    @property
+    def family(self) -> type[pm.Distribution]:
+        return pm.LogNormal if self.logged else pm.Normal
+
+    def moments(self, rows: np.ndarray) -> tuple[TensorVariable, TensorVariable]:
+        """The mean and sd of some rows, on the scale where they are normal."""
+        f = pt.as_tensor(self.prediction)[rows]
+        sds = {kind: x[rows] if x.ndim else x for kind, x in self.scales.items()}
+        if self.logged:
+            return pt.log(f), sds["exponential"]
+        if "proportional" not in sds:
+            return f, sds["additive"]
+        proportional = sds["proportional"] * abs(f)
+        if "additive" not in sds:
+            return f, proportional
+        return f, pt.sqrt(sds["additive"] ** 2 + proportional**2)
+
+
+def _ordinary_variable(name: str, error: _Error, rows: TableRows, dv: np.ndarray) -> TensorVariable:
+    """Of the rows that are measured, or censored on one side."""
+    moments = error.moments(rows.positions)
+    keywords = {"observed": dv, "dims": _dimension(name, rows.positions)}
+    if np.isfinite(rows.limits.arrays).any():
+        # A row that is recorded beyond its interval is censored at its own value.
+        limits = [np.minimum(rows.limits.lower, dv), np.maximum(rows.limits.upper, dv)]
+        lower, upper = (x if np.isfinite(x).any() else None for x in limits)
+        variable = pm.Censored(name, error.family.dist(*moments), lower, upper, **keywords)
+    else:
+        variable = error.family(name, *moments, **keywords)
+    rows.attach(variable)
+    return variable
+
+
+def _interval_variable(name: str, error: _Error, rows: TableRows, dv: np.ndarray) -> TensorVariable:
+    """Of the rows that lie between DV and LIMIT, which `pymc.Censored` cannot state."""
+    ends = np.array(rows.limits.bounds(dv))
+    variable = pm.CustomDist(
+        name,
+        *error.moments(rows.positions),
+        *(np.log(ends) if error.logged else ends),
+        logp=lambda value, *parameters: log_probability_between(*parameters),
+        random=partial(_draw, rows),
+        observed=dv,
+        dims=_dimension(name, rows.positions),
+    )
+    rows.attach(variable)
+    return variable
+
+
+def _draw(
+    rows: TableRows, mean: np.ndarray, sd: np.ndarray, *ends: np.ndarray, rng: np.random.Generator, size: Sequence[int]
+) -> np.ndarray:
+    values = rng.normal(mean, sd, size)
+    return rows.limits.record(np.exp(values) if rows.logged else values)
 
 
 def _column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -136,33 +199,3 @@ def _scale(events: Events, name: str, value: Any) -> Values:
             f"the {len(subject)} observations."
         )
     return values[subject] if shape == (subjects,) else values
-
-
-def _limits(dv: np.ndarray, censored: np.ndarray, stated: np.ndarray) -> np.ndarray | None:
-    """Each row's lower limit. A measured row's leaves its density alone, but lets simulations be censored like data."""
-    if not censored.any():
-        return None
-    common = np.unique(dv[censored])
-    assumed = np.where(np.isnan(stated), common[0] if len(common) == 1 else -np.inf, stated)
-    return np.where(censored, dv, np.where(assumed < dv, assumed, -np.inf))
-
-
-def _log_probability_between(value: Any, mean: Any, sd: Any, low: Any, high: Any) -> TensorVariable:
-    """Reflected into the lower tail, where the normal distribution function keeps its digits."""
-    centre, half = -abs((low + high) / 2 - mean) / sd, (high - low) / 2 / sd
-    near, far = _log_cdf(centre + half), _log_cdf(centre - half)
-    return near + pt.log1mexp(far - near)
-
-
-def _log_cdf(z: TensorVariable) -> TensorVariable:
-    """Each branch sees only its own range, so that the one not taken cannot make the gradient NaN."""
-    below, above = (pt.switch(side, z, 0) / np.sqrt(2) for side in (z < 0, z >= 0))
-    return pt.switch(z < 0, pt.log(pt.erfcx(-below) / 2) - below**2, pt.log1p(-pt.erfc(above) / 2))
-
-
-def _draw_normal(mean: Any, sd: Any, low: Any, high: Any, rng: np.random.Generator, size: Any = None) -> np.ndarray:
-    return np.asarray(rng.normal(mean, sd, size))
-
-
-def _draw_lognormal(mean: Any, sd: Any, low: Any, high: Any, rng: np.random.Generator, size: Any = None) -> np.ndarray:
-    return np.asarray(rng.lognormal(mean, sd, size))

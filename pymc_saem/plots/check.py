@@ -1,38 +1,45 @@
 """The visual predictive check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from pymc_saem._util.checks import one_of, whole_number
-from pymc_saem.diagnostics.binning import level_name, strata
-from pymc_saem.diagnostics.columns import Column, Rows, column, potential_rows, x_axis
+from pymc_saem.diagnostics.columns import Source, Sources
 from pymc_saem.diagnostics.fitted import Fitted, generator
 from pymc_saem.diagnostics.predictive_check import (
-    MAX_CATEGORIES,
+    LEAST_SIMULATIONS,
     PERCENTILES,
+    Check,
     UserSimulator,
-    check_table,
+    compare,
+    model_sample,
     user_replicates,
+    user_sample,
 )
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
+from pymc_saem.predictive import caveats
 from pymc_saem.predictive.prediction import check_probability
-from pymc_saem.predictive.simulation import warn_of_potentials
+
+_WIDTHS = (7.0, 4.2, 3.2, 3.2)  # of a panel in inches, with one to four strata side by side
+_HEIGHT = 1.8  # of a panel of fractions; one of percentiles is twice as high
+_MEDIAN = "50%"
 
 
 def vpc(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     var_name: str | None = None,
-    x: Any = None,
-    by: Any = None,
+    x: Sources | None = None,
+    by: Source | None = None,
     bins: int | Sequence[float] | None = None,
     correct: bool | str = False,
     kind: str | None = None,
@@ -40,9 +47,9 @@ def vpc(
     prob: float = 0.9,
     log: bool = False,
     n: int = 500,
-    observed: Any = None,
+    observed: ArrayLike | None = None,
     simulator: UserSimulator | None = None,
-    random_seed: Any = None,
+    random_seed: object = None,
 ) -> Figure:
     """Compare the data, bin by bin, with data sets simulated from the fit.
 
@@ -54,7 +61,7 @@ def vpc(
     idata, model
         The result of `fit`, and its model: by default the one in context.
     var_name
-        The observed variable. By default the first.
+        The observed variable. By default the first that is no covariate.
     x
         The name of a `pymc.Data` or of a dim, or a value for each observation. By default the model's time.
     by
@@ -90,167 +97,95 @@ def vpc(
     ...     idata = pymc_saem.fit(progressbar=False)
     ...     figure = pymc_saem.plots.vpc(idata, n=100)
     """
-    fitted, rng = Fitted(idata, model), generator(idata, random_seed)
+    fitted = Fitted(idata, model)
+    rng = generator(idata, random_seed)
     for q in quantiles:
         check_probability("Each of quantiles", q)
     check_probability("prob", prob)
     if kind is not None:
         one_of("kind", kind, ("continuous", "count", "categorical"))
-    n = whole_number("n", n, 20)
-    if simulator is None and observed is not None:
+    n = whole_number("n", n, LEAST_SIMULATIONS)
+    if simulator is not None:
+        sample = user_sample(fitted, var_name, x, observed, user_replicates(fitted, simulator, n, rng))
+    elif observed is None:
+        sample = model_sample(fitted, fitted.outcome(var_name), x, n, rng)
+    else:
         raise ValueError("observed= goes with simulator=. To check other data, pass a model that holds them.")
-    if simulator is None:
-        sample = model_sample(fitted, var_name, x, n, rng)
-    else:
-        sample = _user_sample(fitted, var_name, x, observed, simulator, n, rng)
-    return draw_check(compare(fitted, sample, by, bins, correct, kind, quantiles, prob), log)
-
-
-@dataclass(frozen=True)
-class Sample:
-    name: str
-    rows: Rows
-    x: Column
-    pool: np.ndarray  # (1 + replicates, rows), with the data first
-    kind: str
-    censored: dict[str, np.ndarray]  # masks of the pool
-
-
-@dataclass(frozen=True)
-class Check:
-    sample: Sample
-    table: pd.DataFrame
-    strata: dict[str, np.ndarray]
-    shown: np.ndarray  # the data, after any correction
-    label: str
-    prob: float
-
-
-def model_sample(fitted: Fitted, var_name: Any, x: Any, n: int, rng: np.random.Generator) -> Sample:
-    outcome = fitted.outcome(var_name)
-    rows, law = Rows.of(fitted, outcome), outcome.law
-    axis = x_axis(fitted, rows, x, outcome.rv)
-    warn_of_potentials(fitted.idata, fitted.model)
-    if law.interval:
-        raise ValueError(f"{outcome.name} holds only rows that were chosen for being censored. Check their NPDE.")
-    pool, censored = np.vstack([outcome.y, fitted.simulate(outcome, n, rng)]), {}
-    if outcome.regions:
-        (_, lower), (upper, _) = outcome.regions
-        pool = np.clip(pool, lower, upper)
-        masks = {"fraction below limit": pool <= lower, "fraction above limit": pool >= upper}
-        censored = {name: mask for name, mask in masks.items() if mask.any()}
-    categories = law.kind in ("BernoulliRV", "CategoricalRV") and pool.max() < MAX_CATEGORIES
-    kind = "categorical" if categories else "count" if law.discrete else "continuous"
-    return Sample(outcome.name, rows, axis, pool, kind, censored)
-
-
-def _user_sample(
-    fitted: Fitted, var_name: Any, x: Any, observed: Any, simulator: UserSimulator, n: int, rng: np.random.Generator
-) -> Sample:
-    if observed is None:
-        outcome = fitted.outcome(var_name)
-        name, rows, y, variable = outcome.name, Rows.of(fitted, outcome), outcome.y, outcome.rv
-    else:
-        name, data = var_name or getattr(observed, "name", None) or "observed", np.asarray(observed, float)
-        row, variable = np.flatnonzero(~np.isnan(data)), None
-        owners = [np.asarray(part.subject)[row] for part in potential_rows(fitted) if part.shape == (data.size,)]
-        rows, y = Rows(data.shape, row, (), owners[0] if owners else None), data.ravel()[row]
-    axis, pool = x_axis(fitted, rows, x, variable), [y]
-    for replicate in user_replicates(fitted, simulator, n, rng):
-        if np.shape(replicate) != rows.shape:
-            raise ValueError(f"simulator must return the data's shape, {rows.shape}, not {np.shape(replicate)}.")
-        pool.append(np.asarray(replicate, float).ravel()[rows.row])
-        if not np.isfinite(pool[-1]).all():
-            raise ValueError("simulator returned a value that is not finite, where the data have one.")
-    values = np.stack(pool)
-    whole = np.array_equal(values, values.round())
-    kind = "continuous" if not whole else "categorical" if len(np.unique(values)) <= 6 else "count"
-    return Sample(str(name), rows, axis, values, kind, {})
-
-
-def compare(
-    fitted: Fitted,
-    sample: Sample,
-    by: Any = None,
-    bins: Any = None,
-    correct: bool | str = False,
-    kind: str | None = None,
-    quantiles: Sequence[float] = (0.1, 0.5, 0.9),
-    prob: float = 0.9,
-) -> Check:
-    pool, kind, shares, correction = sample.pool, kind or sample.kind, dict(sample.censored), None
-    groups = strata(None if by is None else column(fitted, sample.rows, by, "by"), pool.shape[1])
-    if correct:
-        form = one_of("correct", "proportional" if correct is True else correct, ("proportional", "additive"))
-        if kind == "categorical":
-            raise ValueError("Categories cannot be prediction-corrected. Stratify them with by=.")
-        correction = form, fitted.outcome(sample.name).centre(fitted.typical)
-    if kind == "count":
-        shares["fraction of zeros"] = pool == 0
-    elif kind == "categorical":
-        if len(levels := np.unique(pool)) > MAX_CATEGORIES:
-            raise ValueError(
-                f"There are {len(levels)} categories, and the limit is {MAX_CATEGORIES}. Use kind='count'."
-            )
-        levels, quantiles = levels[1:] if len(levels) == 2 else levels, ()
-        shares = {f"fraction with {style.text(sample.name, 12)} = {level_name(k)}": pool == k for k in levels}
-    if not len(quantiles) and not shares:
-        raise ValueError("quantiles is empty. Give at least one, such as (0.5,).")
-    table, shown = check_table(pool, sample.x.values, groups, bins, sorted(quantiles), shares, prob, correction)
-    return Check(sample, table, groups, shown, "prediction-corrected " * bool(correct) + style.text(sample.name), prob)
+    caveats.warn(sample.caveats, stacklevel=2)
+    sample = replace(sample, kind=kind or sample.kind)
+    return draw_check(compare(fitted, sample, by, bins, correct, quantiles, prob), log)
 
 
 def draw_check(check: Check, log: bool = False) -> Figure:
-    table, sample = check.table, check.sample
+    table = check.table
     names = sorted(table["panel"].unique(), key=lambda name: name != PERCENTILES)
     titles = list(table["stratum"].unique())
-    if names[0] != PERCENTILES and len(titles) == 1:
-        figure, axes = style.panels(
-            len(names), 3, (3.3, 2.7) if len(names) > 1 else (6.6, 3.8), sharex=True, sharey=True
-        )
-        cells = [(ax, titles[0], name) for ax, name in zip(axes, names, strict=True)]
-    else:
-        bands = -(-len(titles) // 4)
-        across, heights = -(-len(titles) // bands), [1.8] * len(names)
-        heights[0] = 3.6 if names[0] == PERCENTILES else 1.8
-        size = 7.0 if across == 1 else 4.2 if across == 2 else 3.2, float(np.mean(heights))
-        figure, cube = style.grid(
-            bands * len(names), across, size, sharex=True, sharey="row", height_ratios=heights * bands
-        )
-        stacks = cube.reshape(bands, len(names), across).transpose(0, 2, 1).reshape(-1, len(names))
-        for ax in stacks[len(titles) :].flat:
-            ax.remove()
-        cells = [
-            (ax, t, name) for t, own in zip(titles, stacks, strict=False) for ax, name in zip(own, names, strict=True)
-        ]
-    for ax, title, name in cells:
-        if name == PERCENTILES:
-            rows = check.strata[title]
-            censored = sum((mask[0, rows] for mask in sample.censored.values()), np.zeros(len(rows)))
-            style.points(ax, sample.x.values[rows], check.shown[rows], censored, style.GREY)
-            ax.set_yscale("log" if log else "linear")
-        _draw_statistics(ax, table[(table["stratum"] == title) & (table["panel"] == name)])
-        if len(titles) == 1 or ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            ax.set_ylabel(check.label if name == PERCENTILES else name, fontsize=10 if name == PERCENTILES else 9)
-        ax.set_title(style.text(title) if name == names[0] else "", fontsize=10)
-    figure.supxlabel(style.text(sample.x.label), fontsize=10)
+    figure, stacks = _layout(len(titles), names)
+    for title, stack in zip(titles, stacks, strict=True):
+        for name, ax in zip(names, stack, strict=True):
+            if name == PERCENTILES:
+                _draw_data(ax, check, check.strata[title], log)
+            _draw_statistics(ax, table[(table["stratum"] == title) & (table["panel"] == name)])
+            if len(titles) == 1 or ax.get_subplotspec().is_first_col():
+                _label(ax, check, name)
+        stack[0].set_title(style.text(title), fontsize=10)
+    figure.supxlabel(style.text(check.sample.x.label), fontsize=10)
     style.legend(figure, 3, f"Bands hold {100 * check.prob:g}% of the simulated data sets")
     return figure
 
 
+def _layout(strata: int, names: list[str]) -> tuple[Figure, np.ndarray]:
+    """Axes, (strata, panels). A stratum's are one above the other, unless it is the only one and has only fractions."""
+    if strata == 1 and names[0] != PERCENTILES:
+        figure, axes = style.check_panels(len(names))
+        return figure, np.array([axes])
+    tiers, across = style.rows_and_columns(strata, len(_WIDTHS))
+    heights = [2 * _HEIGHT if name == PERCENTILES else _HEIGHT for name in names]
+    size = _WIDTHS[across - 1], float(np.mean(heights))
+    figure, grid = style.grid(tiers * len(names), across, size, True, "row", heights * tiers)
+    stacks = grid.reshape(tiers, len(names), across).transpose(0, 2, 1).reshape(-1, len(names))
+    for ax in stacks[strata:].flat:
+        ax.remove()
+    return figure, stacks[:strata]
+
+
+def _label(ax: Axes, check: Check, panel: str) -> None:
+    if panel != PERCENTILES:
+        ax.set_ylabel(style.text(panel, 32), fontsize=9)
+        return
+    correction = "prediction-corrected " if check.corrected else ""
+    ax.set_ylabel(correction + style.text(check.sample.name), fontsize=10)
+
+
+def _draw_data(ax: Axes, check: Check, rows: np.ndarray, log: bool) -> None:
+    sample = check.sample
+    censored = sum((mask[0, rows] for mask in sample.censored.values()), np.zeros(len(rows)))
+    style.points(ax, sample.x.values[rows], check.shown[rows], censored, style.GREY)
+    ax.set_yscale("log" if log else "linear")
+
+
 def _draw_statistics(ax: Axes, table: pd.DataFrame) -> None:
+    """The median, or a lone statistic, stands out. The outer percentiles share one entry in the legend."""
     names = table["statistic"].unique()
     for name in names:
-        own, outer = table[table["statistic"] == name], len(names) > 1 and name != "50%"
-        what = "fraction" if own["panel"].iloc[0] != PERCENTILES else "median" if name == "50%" else name
-        what = ", ".join(other for other in names if other != "50%") if outer else what
-        colour, label = style.SKY if outer else style.ORANGE, f"simulated {what}"
-        if len(own) > 1:
-            ax.fill_between(own["x"], own["lower"], own["upper"], color=colour, alpha=0.45, linewidth=0.8, label=label)
+        own = table[table["statistic"] == name]
+        if own["panel"].iloc[0] != PERCENTILES:
+            _draw_statistic(ax, own, "fraction", style.ORANGE, "-")
+        elif name == _MEDIAN or len(names) == 1:
+            _draw_statistic(ax, own, "median" if name == _MEDIAN else name, style.ORANGE, "-")
         else:
-            ax.vlines(own["x"], own["lower"], own["upper"], color=colour, alpha=0.4, linewidth=24, label=label)
-        line: dict[str, Any] = {"linestyle": "--" if outer else "-", "linewidth": 1, "marker": "o", "markersize": 3}
-        ax.plot(own["x"], own["observed"], color=style.BLACK, label=f"observed {what}", **line)
-        if len(out := own[(own["observed"] < own["lower"]) | (own["observed"] > own["upper"])]):
-            ring: dict[str, Any] = {"markerfacecolor": "none", "markersize": 8, "markeredgewidth": 1.5}
-            ax.plot(out["x"], out["observed"], "D", color=style.RED, label="outside its band", **ring)
+            _draw_statistic(ax, own, ", ".join(names[names != _MEDIAN]), style.SKY, "--")
+
+
+def _draw_statistic(ax: Axes, table: pd.DataFrame, what: str, colour: str, line: str) -> None:
+    band = table["x"], table["lower"], table["upper"]
+    if len(table) > 1:
+        ax.fill_between(*band, color=colour, alpha=0.45, linewidth=0.8, label=f"simulated {what}")
+    else:
+        ax.vlines(*band, color=colour, alpha=0.4, linewidth=24, label=f"simulated {what}")
+    label = f"observed {what}"
+    ax.plot(table["x"], table["observed"], f"o{line}", color=style.BLACK, linewidth=1, markersize=3, label=label)
+    outside = table[(table["observed"] < table["lower"]) | (table["observed"] > table["upper"])]
+    if len(outside):
+        [marks] = ax.plot(outside["x"], outside["observed"], "D", color=style.RED, label="outside its band")
+        marks.set(markerfacecolor="none", markersize=8, markeredgewidth=1.5)

@@ -1,38 +1,41 @@
 """The visual predictive check for event times."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem.diagnostics.binning import strata
-from pymc_saem.diagnostics.columns import Rows, column, subject_column
+from pymc_saem.diagnostics.columns import Source, column, subject_column
 from pymc_saem.diagnostics.fitted import Fitted, generator
-from pymc_saem.diagnostics.kaplan_meier import Records, curve, follow_up
-from pymc_saem.diagnostics.predictive_check import UserSimulator, band, user_replicates
-from pymc_saem.errors import ModelError
+from pymc_saem.diagnostics.kaplan_meier import Curves, Records, curve, curves, model_records
+from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS, UserSimulator, user_replicates
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
+from pymc_saem.predictive import caveats
 from pymc_saem.predictive.prediction import check_probability
 
 _MOST_PANELS = 24
+_SOLID_TICKS = 50  # more marks of censoring than this are drawn fainter, or they would hide the curve
 
 
 def survival(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     var_name: str | None = None,
-    by: Any = None,
+    by: Source | None = None,
     events: int | Sequence[int] = 1,
     prob: float = 0.9,
     n: int = 500,
-    observed: Any = None,
+    observed: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
     simulator: UserSimulator | None = None,
-    random_seed: Any = None,
+    random_seed: object = None,
 ) -> Figure:
     """Compare the Kaplan-Meier curve of the data with those of data sets simulated from the fit.
 
@@ -69,7 +72,9 @@ def survival(
     ...     _ = pm.Censored("time", law, lower=None, upper=8, observed=times)
     ...     figure = pymc_saem.plots.survival(pymc_saem.fit(progressbar=False), n=100)
     """
-    fitted, rng, n = Fitted(idata, model), generator(idata, random_seed), whole_number("n", n, 20)
+    fitted = Fitted(idata, model)
+    rng = generator(idata, random_seed)
+    n = whole_number("n", n, LEAST_SIMULATIONS)
     check_probability("prob", prob)
     numbers = [whole_number("events", k, 1) for k in (events if isinstance(events, Iterable) else [events])]
     if (observed is None) != (simulator is None):
@@ -78,70 +83,45 @@ def survival(
         if numbers != [1]:
             raise ValueError("events= needs observed= and simulator=. Split an observed variable's rows with by=.")
         outcome = fitted.outcome(var_name)
-        label, (data, replicates) = outcome.name, model_records(fitted, var_name, n, rng)
-        groups = strata(None if by is None else column(fitted, Rows.of(fitted, outcome), by, "by"), len(data.time))
+        label = outcome.name
+        data, replicates = model_records(fitted, outcome, n, rng)
+        groups = strata(None if by is None else column(fitted, outcome.rows, by, "by"), len(data.time))
+        caveats.warn(fitted.caveats(outcome), stacklevel=2)
     else:
         subjects = fitted.reading.subject_axis[1]
-        label, data = "time", Records.of(observed, subjects, "observed")
+        label = "time"
+        data = Records.of(observed, subjects, "observed")
         tables = user_replicates(fitted, simulator, n, rng)
         replicates = (Records.of(table, subjects, "simulator's result") for table in tables)
         groups = strata(None if by is None else subject_column(fitted, by, "by"), len(subjects))
-    if not 0 < len(numbers) * len(groups) <= _MOST_PANELS:
-        raise ValueError(f"events and by make {len(numbers) * len(groups)} panels. Ask for 1 to {_MOST_PANELS}.")
-    return _draw(curves(data, replicates, numbers, groups, prob), label, prob)
+    count = len(numbers) * len(groups)
+    if not 0 < count <= _MOST_PANELS:
+        raise ValueError(f"events and by make {count} panels. Ask for 1 to {_MOST_PANELS}.")
 
-
-@dataclass(frozen=True)
-class Curves:
-    title: str
-    time: np.ndarray  # of the data, with a row for each unit
-    event: np.ndarray
-    grid: np.ndarray
-    band: np.ndarray  # (lower, median, upper; grid)
-
-
-def model_records(fitted: Fitted, var_name: Any, n: int, rng: np.random.Generator) -> tuple[Records, Iterator[Records]]:
-    outcome = fitted.outcome(var_name)
-    if (outcome.side == 1).any() or (outcome.y < 0).any() or outcome.law.interval:
-        raise ModelError(f"{outcome.name} has negative or left-censored values, so it is no time to an event.")
-    unit, event = np.arange(len(outcome.y)), outcome.side == 0
-    limit = outcome.regions[1][0] if outcome.regions else np.full(len(unit), np.inf)
-    pairs = zip(fitted.simulate(outcome, n, rng), follow_up(outcome.y, event, limit, n, rng), strict=True)
-    return Records(unit, outcome.y, event), (Records(unit, np.minimum(t, end), t < end) for t, end in pairs)
-
-
-def curves(
-    data: Records, replicates: Iterable[Records], numbers: list[int], groups: dict[str, np.ndarray], prob: float
-) -> list[Curves]:
-    grid, simulated = np.linspace(0, data.time[np.isfinite(data.time)].max(), 300), []
-    for records in replicates:
-        reached = [records.to_event(number) for number in numbers]
-        simulated.append([each.survival(units, grid) for each in reached for units in groups.values()])
-    bands, found = iter(band(np.array(simulated), prob).swapaxes(0, 1)), []
-    for number in numbers:
-        own = data.to_event(number)
-        for title, units in groups.items():
-            rows, parts = np.isin(own.unit, units), [f"event {number}" * (numbers != [1]), title]
-            found.append(Curves(", ".join(filter(None, parts)), own.time[rows], own.event[rows], grid, next(bands)))
-    return found
-
-
-def _draw(panels: list[Curves], label: str, prob: float) -> Figure:
-    figure, axes = style.panels(len(panels), 3, (3.4, 2.9) if len(panels) > 1 else (6.6, 3.8), sharex=True, sharey=True)
-    for ax, own in zip(axes, panels, strict=True):
-        lower, median, upper = own.band
-        name = f"simulated ({100 * prob:g}% band)"
-        ax.fill_between(own.grid, lower, upper, color=style.SKY, alpha=0.5, linewidth=0, label=name)
-        ax.plot(own.grid, median, color=style.BLUE, linestyle="--", linewidth=1, label="simulated median")
-        times, levels = curve(own.time, own.event)
-        levels, end = np.append(1, levels), min(own.time.max(initial=0), own.grid[-1])
-        ax.step([0, *times, end], [*levels, levels[-1]], where="post", color=style.BLACK, label="observed")
-        if len(ends := np.unique(own.time[~own.event])):
-            heights = levels[np.searchsorted(times, ends, "right")]
-            ax.plot(ends, heights, "|", color=style.BLACK, alpha=min(1, 50 / len(ends) + 0.1), label="censored")
-        ax.set_title(style.text(own.title), fontsize=10)
-        ax.set_ylim(-0.02, 1.02)
+    panels = curves(data, replicates, numbers, groups, prob)
+    figure, axes = style.check_panels(count)
+    for ax, panel in zip(axes, panels, strict=True):
+        _draw(ax, panel, prob)
     figure.supxlabel(style.text(label), fontsize=10)
     figure.supylabel("fraction without the event", fontsize=10)
     style.legend(figure)
     return figure
+
+
+def _draw(ax: Axes, panel: Curves, prob: float) -> None:
+    lower, median, upper = panel.band
+    name = f"simulated ({100 * prob:g}% band)"
+    ax.fill_between(panel.grid, lower, upper, color=style.SKY, alpha=0.5, linewidth=0, label=name)
+    ax.plot(panel.grid, median, color=style.BLUE, linestyle="--", linewidth=1, label="simulated median")
+
+    data = panel.data
+    times, levels = curve(data.time, data.event)
+    levels = np.append(1, levels)
+    end = min(data.time.max(initial=0), panel.grid[-1])
+    ax.step([0, *times, end], [*levels, levels[-1]], where="post", color=style.BLACK, label="observed")
+    censored = np.unique(data.time[~data.event])
+    if len(censored):
+        alpha = min(1, _SOLID_TICKS / len(censored) + 0.1)
+        ax.plot(censored, data.survival(censored), "|", color=style.BLACK, alpha=alpha, label="censored")
+    ax.set_title(style.text(panel.title), fontsize=10)
+    ax.set_ylim(-0.02, 1.02)

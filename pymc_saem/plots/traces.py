@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
+from pymc_saem.results.quantities import FIXED, UNUSED
 from pymc_saem.results.reopening import recorded
 
-_MOST = 40
+_MOST = 40  # panels, which fill a page
 
 
 def convergence(idata: Result, var_names: str | Sequence[str] | None = None) -> Figure:
@@ -35,17 +36,21 @@ def convergence(idata: Result, var_names: str | Sequence[str] | None = None) -> 
     >>> [ax.get_title() for ax in figure.axes]
     ['mean', 'omega', 'sigma']
     """
-    population, fit, trace = recorded(idata)["population"], idata["fit"], idata["saem_trace"]
+    population = recorded(idata)["population"]
+    fit = idata["fit"]
+    trace = idata["saem_trace"]
     chosen = positions(idata, population if var_names is None else var_names, "var_names")
     if var_names is None:
-        chosen = chosen[~np.isin(fit["quantity_status"].values[chosen], ("fixed", "unused"))]
+        chosen = chosen[~np.isin(fit["quantity_status"].values[chosen], (FIXED, UNUSED))]
     if not len(chosen):
         raise ValueError("There is no estimated parameter to plot.")
-    count = trace.sizes["draw"]
     variables = dict.fromkeys(map(str, fit["quantity_variable"].values))
-    paths = np.hstack([trace[name].values.reshape(count, -1) for name in variables])
-    estimates, errors = natural_values(idata), np.sqrt(fit["covariance"].values.diagonal())
-    figure, axes = style.panels(min(len(chosen), _MOST), 4, (2.7, 1.9), sharex=True)
+    by_iteration = [trace[name].values[0] for name in variables]  # of the only chain
+    paths = np.hstack([x.reshape(len(x), -1) for x in by_iteration])
+    estimates = natural_values(idata)
+    errors = np.sqrt(fit["covariance"].values.diagonal())
+
+    figure, axes = style.panels(min(len(chosen), _MOST), 4, (2.7, 1.9), sharey=False)
     for ax, k in zip(axes, chosen, strict=False):
         ax.plot(paths[:, k], color=style.BLUE, label="SAEM")
         ax.axhline(estimates[k], color=style.BLACK, linestyle="--", linewidth=1, label="estimate")
@@ -55,8 +60,10 @@ def convergence(idata: Result, var_names: str | Sequence[str] | None = None) -> 
         ax.axvline(trace.attrs["exploration"], color=style.GREY, linestyle=":", label="end of exploration")
         ax.set_title(style.text(quantity_labels(idata)[k], 28), fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    more = f" (the first {_MOST} of {len(chosen)} parameters; choose others with var_names)" * (len(chosen) > _MOST)
-    figure.supxlabel(f"iteration{more}", fontsize=10)
+    label = "iteration"
+    if len(chosen) > _MOST:
+        label += f" (the first {_MOST} of {len(chosen)} parameters; choose others with var_names)"
+    figure.supxlabel(label, fontsize=10)
     figure.supylabel("value", fontsize=10)
     style.legend(figure)
     return figure

@@ -1,55 +1,57 @@
 """Replicates in batches, each with a random stream of its own, so that the workers do not change the result."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
-from rich.console import Console
-from rich.progress import track
 
-from pymc_saem._util.checks import whole_number
+from pymc_saem._util.progress import JobProgress
 from pymc_saem._util.seeds import entropy
-from pymc_saem.core.executors import available_cores
+from pymc_saem.core.executors import in_threads
 from pymc_saem.predictive.expressions import Values
 
-MAX_VALUES = 200_000_000
-_BATCH = 20_000_000  # intermediate values
+if TYPE_CHECKING:
+    from distributed import Client
+
+MAX_VALUES = 200_000_000  # 1.6 GB of results
+_BATCH_VALUES = 20_000_000  # intermediate values that one worker holds
+_BATCH_REPLICATES = 1000  # so that a small model's replicates are shared among the workers too
+_FEW_BATCHES = 2  # over too soon for a progress bar
+_TITLE = "Batches of simulations"
 
 Work = Callable[[np.ndarray, np.random.Generator], Values]  # from the numbers of some replicates
+
+
+def batch_width(size: int) -> int:
+    """How many replicates to compute at once, if each takes about ``size`` values."""
+    return int(np.clip(_BATCH_VALUES // size, 1, _BATCH_REPLICATES))
 
 
 def replicates(
     work: Work,
     n: int,
     size: int,
-    random_seed: Any,
+    random_seed: object,
     progressbar: bool = False,
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Values:
     """Gather ``n`` replicates, each of which takes about ``size`` values to compute."""
-    cores = available_cores() if cores is None else whole_number("cores", cores, 1)
-    width = int(np.clip(_BATCH // size, 1, 1000))
-    parts = [np.arange(start, min(start + width, n)) for start in range(0, n, width)]
-    streams = np.random.default_rng(entropy(random_seed)).spawn(len(parts))
-    first = work(parts[0], streams[0])
-    if (total := n * sum(x[0].size for x in first.values())) > MAX_VALUES:
-        raise ValueError(f"{n:,} replicates would hold {total:,} values, and the limit is {MAX_VALUES:,}. Lower n.")
-    gathered = {name: np.empty((n, *x.shape[1:]), x.dtype) for name, x in first.items()}
-
-    def results() -> Iterator[Values]:
-        yield first
-        if client is not None:
-            yield from (future.result() for future in client.map(work, parts[1:], streams[1:], pure=False))
-            return
-        with ThreadPoolExecutor(cores) as threads:
-            yield from threads.map(work, parts[1:], streams[1:])
-
-    shown = results()
-    if progressbar and len(parts) > 2:
-        shown = iter(track(shown, "Simulating", len(parts), auto_refresh=False, console=Console(), transient=True))
-    for result, part in zip(shown, parts, strict=True):
-        for name, x in result.items():
-            gathered[name][part] = x
+    width = batch_width(size)
+    batches = [np.arange(start, min(start + width, n)) for start in range(0, n, width)]
+    streams = np.random.default_rng(entropy(random_seed)).spawn(len(batches))
+    shown = progressbar and len(batches) > _FEW_BATCHES
+    with in_threads(cores, client) as executor, JobProgress(shown) as progress:
+        progress.expect(_TITLE, [str(batch[0]) for batch in batches])
+        first = work(batches[0], streams[0])
+        total = n * sum(x[0].size for x in first.values())
+        if total > MAX_VALUES:
+            raise ValueError(f"{n:,} replicates would hold {total:,} values, and the limit is {MAX_VALUES:,}. Lower n.")
+        gathered = {name: np.empty((n, *x.shape[1:]), x.dtype) for name, x in first.items()}
+        results = chain([first], executor.map(work, batches[1:], streams[1:]))
+        for result, batch in zip(results, batches, strict=True):
+            for name, x in result.items():
+                gathered[name][batch] = x
+            progress.finish(_TITLE, str(batch[0]))
     return gathered

@@ -12,6 +12,7 @@ from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 
 Values = dict[str, np.ndarray]  # by name, with replicates along a first axis, whose length may be one
+Given = Mapping[str, np.ndarray]
 Place = tuple[str, int, int]  # "theta" or "phi", a start and a length
 
 

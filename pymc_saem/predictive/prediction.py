@@ -2,32 +2,54 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_saem._util.checks import one_of, whole_number
 from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result
 from pymc_saem.model.labelled import plain_model
-from pymc_saem.predictive import stored
-from pymc_saem.predictive.batches import replicates
+from pymc_saem.predictive import caveats, stored
+from pymc_saem.predictive.batches import Work, replicates
+from pymc_saem.predictive.distributions import Distribution
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Choice, Forward, pick
-from pymc_saem.predictive.laws import Law
-from pymc_saem.predictive.simulation import warn_of_potentials
+from pymc_saem.predictive.measured import (
+    as_measured,
+    covariates,
+    is_imputed,
+    measured_values,
+    observed_part,
+    predictors,
+    whole_name,
+)
+from pymc_saem.predictive.simulation import ignored_potentials
 from pymc_saem.results.datasets import Labeller
-from pymc_saem.results.reopening import recorded
+from pymc_saem.results.reopening import require_fit
 from pymc_saem.results.status import listed
 
-_FEW = 100  # stored draws
+if TYPE_CHECKING:
+    from distributed import Client
+
+_FEW_DRAWS = 100  # with fewer, an end of a 90% interval rests on under five
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """The stored values of each random effect, and which of its elements the fit has."""
+
+    values: Values
+    known: Values
 
 
 def predict(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     level: str = "individual",
     var_names: str | Sequence[str] | None = None,
@@ -35,10 +57,10 @@ def predict(
     noise: bool = False,
     uncertainty: bool = False,
     n: int = 1000,
-    random_seed: Any = None,
+    random_seed: object = None,
     progressbar: bool = True,
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> xr.Dataset:
     """Predict at the times and for the subjects that the model now holds.
 
@@ -48,7 +70,7 @@ def predict(
         The result of `fit`.
     model
         The fitted model, one changed by `pymc.set_data`, or one built again on new data. By default the one in context.
-        Its observed values are not used.
+        A covariate that is an observed variable stays as measured.
     level
         ``"individual"`` predicts at each subject's conditional mode (IPRED), with an interval from its conditional
         law. Subjects are matched to the fit by label, and new ones are treated as at the next level.
@@ -84,84 +106,160 @@ def predict(
     >>> predicted["y"].sel(statistic="prediction").values[:, 0].round(1).tolist()
     [4.0, 6.0, 5.0]
     """
-    effects, model, n = recorded(idata)["random_effects"], plain_model(model), whole_number("n", n, 2)
+    require_fit(idata)
+    model = plain_model(model)
+    n = whole_number("n", n, 2)
     one_of("level", level, ("individual", "population", "typical"))
     if prob is not None:
         check_probability("prob", prob)
     names = stored.outcome_names(idata, model) if var_names is None else stored.as_names(var_names)
-    if not names:
-        raise ModelError("The model has no observed variable. Name a Deterministic or a random effect in var_names.")
-    forward = stored.forward_at_estimate(idata, model, names)
-    laws = {name: Law(forward, name) for name in forward.variables}
-    effects = [name for name in effects if name in laws]
-    modes: Values = {}
-    known: Values = {}
-    if level == "individual":
-        individual = stored.group(idata, "individual", "level='individual'").sel(statistic="mode")
-        modes, known = _subjects_values(individual, model, forward, effects)
-        _warn_of_new_subjects(model, known)
-
-    def run(population: Values, own: Values, otherwise: Choice, count: int) -> Values:
-        """With the subjects' own values where the fit has them."""
-
-        def choose(name: str, values: Values) -> np.ndarray:
-            return np.where(known[name], own[name], otherwise(name, values)) if name in own else otherwise(name, values)
-
-        return pick(forward.run(population | {k: x for k, x in own.items() if known[k].all()}, choose), names, count)
-
-    result = run({}, modes, lambda name, values: laws[name].centre(values, name in effects), 1)
+    predictor = _Predictor(idata, model, names, level)
+    result = predictor.point()
     if prob is None:
         return Labeller(model).dataset(result, {"statistic": ["prediction"]})
 
-    uncertainty = uncertainty or level == "typical"
-    population = stored.population_draws(idata, model, forward) if uncertainty else {}
-    conditional: Values = {}
-    if level == "individual":
-        draws = stored.group(idata, "posterior" if uncertainty else "conditional", "an interval (prob=None for none)")
-        conditional, _ = _subjects_values(draws, model, forward, effects)
-    if (held := min(map(len, (population | conditional).values()), default=_FEW)) < _FEW:
-        warnings.warn(f"The interval rests on the {held} draws that the fit stored. Fit with more draws.", stacklevel=2)
-    drawn = {name for name in laws if (level != "typical" if name in effects else noise)}
-    if lacking := [name for name, law in laws.items() if name not in drawn and not law.has_formula]:
-        warnings.warn(
-            f"PyMC has no formula for the mean of {listed(lacking)}, so its interval is NaN. Pass noise=True or "
-            "prob=None, or name a Deterministic in var_names.",
-            stacklevel=2,
-        )
-    if level == "population":
-        warn_of_potentials(idata, model)
-
-    def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
-        def new(name: str, values: Values) -> np.ndarray:
-            if name in lacking:
-                return np.full((1, *forward.shapes[name]), np.nan)
-            return forward.draw(name, values, len(numbers), rng) if name in drawn else laws[name].centre(values)
-
-        return run(stored.some(population, numbers, n), stored.some(conditional, numbers, n), new, len(numbers))
-
-    for name, x in replicates(work, n, forward.size, random_seed, progressbar, cores, client).items():
-        method: Any = "linear" if x.dtype.kind == "f" else "inverted_cdf"
-        ends = np.quantile(x.astype(float, copy=False), [0.5 - prob / 2, 0.5 + prob / 2], axis=0, method=method)
-        result[name] = np.concatenate([result[name], ends])
+    work = predictor.replicator(n, noise, uncertainty or level == "typical")
+    for name, x in replicates(work, n, predictor.forward.size, random_seed, progressbar, cores, client).items():
+        result[name] = np.concatenate([result[name], _interval(x, prob)])
     return Labeller(model).dataset(result, {"statistic": ["prediction", "lower", "upper"]})
 
 
-def check_probability(name: str, value: Any) -> None:
+def check_probability(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as 0.9, not {value!r}.")
 
 
-def _subjects_values(group: xr.Dataset, model: Any, forward: Forward, effects: list[str]) -> tuple[Values, Values]:
-    """The stored values of each random effect, and which of its elements the fit has."""
-    pairs = {name: stored.matched(group[name], model, forward.shapes[name]) for name in effects}
-    return {name: x for name, (x, _) in pairs.items()}, {name: known for name, (_, known) in pairs.items()}
+def _interval(drawn: np.ndarray, prob: float) -> np.ndarray:
+    ends = [0.5 - prob / 2, 0.5 + prob / 2]
+    if drawn.dtype.kind == "f":
+        return np.quantile(drawn.astype(float, copy=False), ends, axis=0)
+    return np.quantile(drawn.astype(float), ends, axis=0, method="inverted_cdf")
 
 
-def _warn_of_new_subjects(model: Any, known: Values) -> None:
+class _Predictor:
+    """Runs a model forwards at one level, with its measured predictors as they are."""
+
+    def __init__(self, idata: Result, model: pm.Model, names: list[str], level: str) -> None:
+        fitted_effects = stored.effect_names(idata, model)
+        if not names:
+            raise ModelError(
+                "The model has no observed variable. Name a Deterministic or a random effect in var_names."
+            )
+        self._idata = idata
+        self._model = model
+        self._level = level
+        self.forward = stored.forward_at_estimate(idata, model, names)
+        self._distributions = {name: Distribution(self.forward, name) for name in self.forward.variables}
+
+        # An outcome that predicts another does so by its measured values, unless they are a new design's placeholders.
+        design = covariates(model, fitted_effects)
+        outcomes = [rv for rv in predictors(model) if rv not in design and stored.was_fitted(idata, model, rv.name)]
+        outcomes = [rv for rv in outcomes if measured_values(model, rv).shape == self.forward.shapes.get(rv.name)]
+        self._measured = as_measured(model, self.forward, design + outcomes)
+        self._measured_outcomes = {rv.name: whole_name(model, rv.name) for rv in outcomes}
+        self._effects = [
+            name
+            for name in self.forward.variables
+            if name in fitted_effects or (is_imputed(name) and observed_part(name) in self._measured)
+        ]
+
+    def point(self) -> Values:
+        modes = _Subjects({}, {})
+        if self._level == "individual":
+            stored.require_group(self._idata, "individual", "level='individual'")
+            statistics = self._subjects("individual")
+            modes = _Subjects({name: x[:1] for name, x in statistics.values.items()}, statistics.known)
+            _warn_of_new_subjects(self._model, modes.known)
+
+        def centre(name: str, values: Values) -> np.ndarray:
+            return self._distributions[name].centre(values, median=name in self._effects)
+
+        return _run(self.forward, self._measured, self._measured_outcomes, modes, centre, 1)
+
+    def replicator(self, n: int, noise: bool, uncertainty: bool) -> Work:
+        """What makes some of the ``n`` replicates behind an interval. It holds no model, since Dask may pickle it."""
+        forward = self.forward
+        distributions = self._distributions
+        measured = self._measured
+        measured_outcomes = self._measured_outcomes
+        population = stored.population_draws(self._idata, self._model, forward) if uncertainty else {}
+        subjects = _Subjects({}, {})
+        if self._level == "individual":
+            group = "posterior" if uncertainty else "conditional"
+            stored.require_group(self._idata, group, "an interval (prob=None for none)")
+            subjects = self._subjects(group)
+        drawn = set() if self._level == "typical" else set(self._effects)
+        if noise:
+            drawn |= distributions.keys() - self._effects
+        predicted = distributions.keys() - drawn - (measured.keys() - measured_outcomes.keys())
+        lacking = [name for name, x in distributions.items() if name in predicted and not x.has_formula]
+        caveats.warn(self._interval_caveats(population | subjects.values, lacking), stacklevel=3)
+
+        def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
+            def new(name: str, values: Values) -> np.ndarray:
+                if name in lacking:
+                    return np.full((1, *forward.shapes[name]), np.nan)
+                if name in drawn:
+                    return forward.draw(name, values, len(numbers), rng)
+                return distributions[name].centre(values)
+
+            own = _Subjects(stored.some(subjects.values, numbers, n), subjects.known)
+            given = stored.some(population, numbers, n) | measured
+            return _run(forward, given, measured_outcomes, own, new, len(numbers))
+
+        return work
+
+    def _interval_caveats(self, draws: Values, lacking: list[str]) -> list[str]:
+        messages = []
+        held = min(map(len, draws.values()), default=_FEW_DRAWS)
+        if held < _FEW_DRAWS:
+            messages.append(f"The interval rests on the {held} draws that the fit stored. Fit with more draws.")
+        if lacking:
+            messages.append(
+                f"PyMC has no formula for the mean of {listed(lacking)}, so its interval is NaN. Pass noise=True or "
+                "prob=None, or name a Deterministic in var_names."
+            )
+        if self._level == "population":
+            messages += ignored_potentials(self._idata, self._model)
+        return messages
+
+    def _subjects(self, group: str) -> _Subjects:
+        """Imputed values have no labels, so the fit's hold only where the same values are missing."""
+        found = _Subjects({}, {})
+        for name in self._effects:
+            if is_imputed(name) and not stored.was_fitted(self._idata, self._model, observed_part(name)):
+                continue
+            if name in self._idata[group] or not is_imputed(name):
+                shape = self.forward.shapes[name]
+                found.values[name], found.known[name] = stored.matched(self._idata, group, self._model, name, shape)
+        return found
+
+
+def _run(
+    forward: Forward, given: Values, measured_outcomes: dict[str, str], own: _Subjects, new: Choice, count: int
+) -> Values:
+    """The named variables, with the subjects' own values where the fit has them, and else with new ones."""
+
+    def choose(name: str, values: Values) -> np.ndarray:
+        if name in own.values:
+            return np.where(own.known[name], own.values[name], new(name, values))
+        return new(name, values)
+
+    complete = {name: x for name, x in own.values.items() if own.known[name].all()}
+    values = forward.run(given | complete, choose)
+    predictions = {}
+    for part, whole in measured_outcomes.items():  # their measured values served only to predict the others
+        again = forward.run({name: x for name, x in values.items() if name != part}, choose)
+        predictions |= {name: again[name] for name in (part, whole) if name in again}
+    return pick(values | predictions, forward.names, count)
+
+
+def _warn_of_new_subjects(model: pm.Model, known: Values) -> None:
     for name, mask in known.items():
-        for axis, dim in enumerate(model.named_vars_to_dims.get(name, ()) if not mask.all() else ()):
-            new = np.flatnonzero(~np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1))
-            if len(new) > 0 and (len(new) < mask.shape[axis] or not mask.any()) and model.coords.get(dim):
-                labels = listed([str(model.coords[dim][k]) for k in new])
-                warnings.warn(f"The fit has no {dim} {labels}: predicted at the population level.", stacklevel=3)
+        dims = model.named_vars_to_dims.get(name, ())
+        for axis, dim in enumerate(dims):
+            new = ~np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1)
+            if new.any() and model.coords.get(dim):
+                labels = listed([str(model.coords[dim][k]) for k in np.flatnonzero(new)])
+                warnings.warn(f"The fit has no {dim} {labels}: predicted at the population level.", stacklevel=4)
                 return

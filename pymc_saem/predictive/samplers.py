@@ -13,7 +13,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_saem.model.densities import family
+from pymc_saem.model.observation import Limits, Observation, observation
 from pymc_saem.predictive.expressions import Expressions, Inputs, each
 
 _COMPILED_IN_USE = threading.Lock()  # a compiled function keeps its state in itself
@@ -24,14 +24,15 @@ class Sampler(Protocol):
 
 
 def sampler(inputs: Inputs, rv: Variable) -> Sampler:
+    observed = observation(rv)
+    if observed.distribution is not rv:
+        return Recorded(inputs, observed, rv.dtype)
     node = rv.owner
-    if family(rv) == "PartialObservedRV":
-        return Part(inputs, rv)
-    if family(rv) == "CensoredRV":
-        return Censored(inputs, rv)
-    if isinstance(node.op, RandomVariable) and not _random_part(node.op.dist_params(node), inputs):
-        return Categorical(inputs, rv) if family(rv) == "CategoricalRV" else Plain(inputs, rv)
-    return Compiled(inputs, rv)
+    if not isinstance(node.op, RandomVariable) or _random_part(observed.parameters, inputs):
+        return Compiled(inputs, rv)
+    if observed.family == "CategoricalRV":
+        return Categorical(inputs, rv)
+    return Plain(inputs, rv)
 
 
 class Plain:
@@ -64,27 +65,23 @@ class Categorical(Plain):
         return np.asarray((rng.random((n, *self._size, 1)) * below[..., -1:] >= below[..., :-1]).sum(-1), self._dtype)
 
 
-class Censored:
-    def __init__(self, inputs: Inputs, rv: Variable) -> None:
-        base, *limits = rv.owner.inputs
-        self._latent, self._limits = sampler(inputs, base), Expressions(inputs, limits)
-        self._dtype, self._ndim = rv.dtype, rv.ndim
+class Recorded:
+    """True values as they would be recorded: censored, and only those that the variable holds."""
+
+    def __init__(self, inputs: Inputs, observed: Observation, dtype: str) -> None:
+        self._true = sampler(inputs, observed.distribution)
+        self._limits = Expressions(inputs, observed.limits)
+        self._mask = None if observed.mask is None else inputs.tracer(observed.mask)
+        self._dtype = dtype
 
     def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
-        lower, upper = (aligned(x, self._ndim) for x in self._limits(values))
-        return np.asarray(np.clip(self._latent(values, n, rng), lower, upper), self._dtype)
-
-
-class Part:
-    """The observed or the missing elements of a law that PyMC cannot split."""
-
-    def __init__(self, inputs: Inputs, rv: Variable) -> None:
-        whole, missing = rv.owner.inputs[:2]
-        self._whole = sampler(inputs, whole)
-        self._mask = inputs.tracer(missing) == bool(rv.index)
-
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.asarray(self._whole(values, n, rng)[:, self._mask])
+        drawn = self._true(values, n, rng)
+        limits = [aligned(x, drawn.ndim - 1) for x in self._limits(values)]
+        if limits:
+            drawn = Limits(*limits).record(drawn)
+        if self._mask is not None:
+            drawn = drawn[:, self._mask]
+        return drawn.astype(self._dtype)
 
 
 class Compiled:

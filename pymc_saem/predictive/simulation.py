@@ -1,10 +1,10 @@
 """New data sets from a fitted model."""
 
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_saem._util.checks import whole_number
@@ -13,28 +13,33 @@ from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.roles import find_roles
-from pymc_saem.predictive import stored
+from pymc_saem.predictive import caveats, stored
 from pymc_saem.predictive.batches import replicates
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
+from pymc_saem.predictive.measured import as_measured, covariates
 from pymc_saem.results.datasets import Labeller
-from pymc_saem.results.reopening import recorded
-from pymc_saem.results.status import listed
+from pymc_saem.results.reopening import reopen, require_fit
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def simulate(
     idata: Result,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     n: int = 1,
     var_names: str | Sequence[str] | None = None,
     uncertainty: bool = False,
-    random_seed: Any = None,
+    random_seed: object = None,
     progressbar: bool = True,
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> xr.Dataset:
     """Simulate new data sets: new subjects, with the design and covariates that the model now holds.
+
+    A covariate that is an observed variable stays as measured, and only its missing values are drawn.
 
     Parameters
     ----------
@@ -67,32 +72,46 @@ def simulate(
     ...     pymc_saem.simulate(idata, n=100)["y"].shape
     (100, 3, 2)
     """
-    effects, model, n = recorded(idata)["random_effects"], plain_model(model), whole_number("n", n, 1)
+    require_fit(idata)
+    model = plain_model(model)
+    n = whole_number("n", n, 1)
+    effects = stored.effect_names(idata, model)
     names = [*stored.outcome_names(idata, model), *effects] if var_names is None else stored.as_names(var_names)
     forward = stored.forward_at_estimate(idata, model, names)
-    warn_of_potentials(idata, model)
+    measured = as_measured(model, forward, covariates(model, effects))
+    caveats.warn(_caveats(idata, model, forward.variables.keys() - measured.keys()), stacklevel=2)
     draws = stored.population_draws(idata, model, forward) if uncertainty else {}
 
     def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
-        return forward.simulate(stored.some(draws, numbers, n), len(numbers), rng)
+        return forward.simulate(stored.some(draws, numbers, n) | measured, len(numbers), rng)
 
     drawn = replicates(work, n, forward.size, random_seed, progressbar, cores, client)
     return Labeller(model).dataset(drawn, {"replicate": np.arange(n)})
 
 
-def warn_of_potentials(idata: Result, model: Any) -> None:
-    if model.potentials and (ignored := find_roles(model, recorded(idata)["random_effects"]).potentials):
-        warnings.warn(
-            f"Simulation ignores the Potential {listed([x.name for x in ignored])}. That is right if it is the "
-            "likelihood of other data, and wrong if it shapes the law of the random effects.",
-            stacklevel=3,
-        )
+def ignored_potentials(idata: Result, model: pm.Model) -> list[str]:
+    """The caveat of a model that may have no likelihood."""
+    if not model.potentials:
+        return []
+    return caveats.of_potentials(find_roles(model, stored.effect_names(idata, model)).potentials)
+
+
+def _caveats(idata: Result, model: pm.Model, drawn: Collection[str]) -> list[str]:
+    messages = ignored_potentials(idata, model)
+    if not any(rv.name in drawn for rv in model.observed_RVs):
+        return messages
+    try:
+        reading = reopen(idata, model)
+    except (ValueError, IndexError):
+        return messages  # a new design, whose observed values are placeholders: no data have shaped it
+    return messages + caveats.of_data_sets(reading, drawn)
 
 
 class Simulator:
-    """Simulates a model's observed variables, with new random effects, at any full θ. It pickles with cloudpickle.
+    """Simulates all of a model's observed variables, with new random effects, at any full θ.
 
-    Potentials take no part. A law that cannot be drawn from raises `ModelError`.
+    A covariate that the model describes is drawn too, since a study must see how its parameters vary. Potentials take
+    no part. It pickles with cloudpickle.
     """
 
     def __init__(self, reading: Reading) -> None:
@@ -103,16 +122,13 @@ class Simulator:
         self._forward = Forward(reading.model, start, list(self._missing))
 
     def _population(self, full_theta: np.ndarray) -> Values:
-        return {k: np.moveaxis(x, -1, 0) for k, x in zip(self._names, self._natural(full_theta[:, None]), strict=True)}
+        values = self._natural(full_theta[:, None])
+        return {name: np.moveaxis(x, -1, 0) for name, x in zip(self._names, values, strict=True)}
 
     def __call__(self, full_theta: np.ndarray, n: int, rng: np.random.Generator) -> Values:
         """Each of ``model.observed_RVs`` by name, as (n, *its shape). What is NaN in the data stays NaN."""
         drawn = self._forward.simulate(self._population(full_theta), n, rng)
-        return {
-            k: np.where(gap, np.nan, drawn[k]) if gap.any() else drawn[k].copy() for k, gap in self._missing.items()
-        }
-
-
-def simulate_observed(reading: Reading, full_theta: np.ndarray, n: int, rng: np.random.Generator) -> Values:
-    """One call of a `Simulator`."""
-    return Simulator(reading)(full_theta, n, rng)
+        for name, missing in self._missing.items():
+            if missing.any():
+                drawn[name] = np.where(missing, np.nan, drawn[name])
+        return drawn

@@ -1,30 +1,32 @@
 """A result's values, laid out for a model whose data may be new."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-import pandas as pd
+import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result, result_groups
+from pymc_saem.model.coords import label_index
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
+from pymc_saem.predictive.measured import is_imputed, measured_values, whole_name
+from pymc_saem.results.labels import match_labels
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.status import listed
 
+Names = str | Variable | Iterable[str | Variable]
 
-def whole_name(model: Any, name: str) -> str:
-    """PyMC splits a variable with missing values in two. This is the name that the user gave."""
-    stem = name.removesuffix("_observed")
-    return stem if stem in model.named_vars and f"{stem}_unobserved" in model.named_vars else name
+# How many axes each group has before those of a variable. Their names give way to the model's, so they are counted.
+_LEADING_AXES = {"estimate": 0, "individual": 1, "conditional": 2, "posterior": 2}
 
 
-def outcome_names(idata: Result, model: Any) -> list[str]:
+def outcome_names(idata: Result, model: pm.Model) -> list[str]:
     """The observed variables, and those that were observed in the fit."""
     earlier = [str(name) for name in result_groups(idata).get("observed_data", ())]
     earlier += [name.removesuffix("_observed") for name in earlier]
@@ -32,69 +34,98 @@ def outcome_names(idata: Result, model: Any) -> list[str]:
     return [whole_name(model, name) for name in names]
 
 
-def as_names(var_names: Any) -> list[str]:
-    given = [var_names] if isinstance(var_names, str) or hasattr(var_names, "owner") else var_names
-    return list(dict.fromkeys(x if isinstance(x, str) else getattr(x, "name", x) for x in given))
-
-
-def group(idata: Result, name: str, purpose: str) -> xr.Dataset:
-    if (found := result_groups(idata).get(name)) is None:
-        raise ValueError(f"This result has no group {name!r}, which {purpose} needs. Let fit finish, with draws > 0.")
-    return found
-
-
-def forward_at_estimate(idata: Result, model: Any, names: Sequence[str]) -> Forward:
-    record, estimate = recorded(idata), result_groups(idata)["estimate"]
-    if missing := [name for name in record["random_effects"] if name not in model.named_vars]:
+def effect_names(idata: Result, model: pm.Model) -> list[str]:
+    """The fit's random effects. Other data need not lack the covariates that the fit imputed."""
+    names = [name for name in recorded(idata)["random_effects"] if name in model.named_vars or not is_imputed(name)]
+    missing = [name for name in names if name not in model.named_vars]
+    if missing:
         raise ModelError(f"The fit is of another model: this one has no {listed(missing)}.")
+    return names
+
+
+def as_names(var_names: Names) -> list[str]:
+    given = [var_names] if isinstance(var_names, str | Variable) else var_names
+    return list(dict.fromkeys(getattr(x, "name", x) for x in given))
+
+
+def was_fitted(idata: Result, model: pm.Model, name: str) -> bool:
+    """Whether an observed variable of the model has the values that it had in the fit."""
+    observed = result_groups(idata).get("observed_data", {})
+    if name not in observed or name not in model.named_vars:
+        return False
+    return np.array_equal(measured_values(model, model[name]), observed[name].values, equal_nan=True)
+
+
+def require_group(idata: Result, name: str, purpose: str) -> None:
+    if name not in result_groups(idata):
+        raise ValueError(f"This result has no group {name!r}, which {purpose} needs. Let fit finish, with draws > 0.")
+
+
+def forward_at_estimate(idata: Result, model: pm.Model, names: Sequence[str]) -> Forward:
+    effects = effect_names(idata, model)
     free = {rv.name: rv for rv in model.free_RVs}
-    shared = [name for name in record["population"] if name in free]
-    population = {name: population_values(estimate[name], model)[0] for name in shared}
-    known = {*record["population"], *record["random_effects"], *outcome_names(idata, model)}
+    shared = [name for name in recorded(idata)["population"] if name in free]
+    population = {name: _population_values(idata, "estimate", model, name)[0] for name in shared}
+    known = {*shared, *effects, *outcome_names(idata, model)}
     needed = set(ancestors([model[name] for name in names if name in model.named_vars], [free[k] for k in shared]))
     # A new variable may hang on the fitted ones. One that does not is a parameter, and its prior is no estimate.
-    others = [rv for name, rv in free.items() if rv in needed and name not in known]
-    if extra := [rv.name for rv in others if set(model.basic_RVs).isdisjoint(ancestors(rv.owner.inputs))]:
-        raise ModelError(f"The fit is of another model: it has no estimate of {listed(extra)}.")
+    new = [rv for name, rv in free.items() if rv in needed and name not in known and not is_imputed(name)]
+    unfitted = [rv.name for rv in new if set(model.basic_RVs).isdisjoint(ancestors(rv.owner.inputs))]
+    if unfitted:
+        raise ModelError(f"The fit is of another model: it has no estimate of {listed(unfitted)}.")
     return Forward(model, population, names)
 
 
-def population_values(stored: xr.DataArray, model: Any) -> np.ndarray:
-    name = str(stored.name)
-    shape = Tracer(Tape())(model[name]).shape if None in model[name].type.shape else model[name].type.shape
-    values, known = matched(stored, model, shape)
+def population_draws(idata: Result, model: pm.Model, forward: Forward) -> Values:
+    require_group(idata, "posterior", "the uncertainty of the estimates")
+    return {name: _population_values(idata, "posterior", model, name) for name in forward.population}
+
+
+def _population_values(idata: Result, group: str, model: pm.Model, name: str) -> np.ndarray:
+    shape = model[name].type.shape
+    if None in shape:
+        shape = Tracer(Tape())(model[name]).shape
+    values, known = matched(idata, group, model, name, shape)
     if not known.all():
         raise ModelError(f"The fit has no estimate of some elements of {name}. Keep the labels of its dims.")
     return values
 
 
-def population_draws(idata: Result, model: Any, forward: Forward) -> Values:
-    posterior = group(idata, "posterior", "the uncertainty of the estimates")
-    return {name: population_values(posterior[name], model) for name in forward.population}
+def matched(
+    idata: Result, group: str, model: pm.Model, name: str, shape: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A variable's stored values, (draws, *shape), in the order of the model's labels; and which elements it has.
 
-
-def matched(stored: xr.DataArray, model: Any, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A variable's stored values, (draws, *shape), in the order of the model's labels; and which elements it has."""
-    name, lead = str(stored.name), sum(dim in ("chain", "draw") for dim in stored.dims)
-    values = stored.values.reshape(-1, *stored.shape[lead:])
+    The group ``individual`` gives its statistics in place of draws, with the mode first.
+    """
+    stored: xr.DataArray = idata[group][name]
+    leading = _LEADING_AXES[group]
+    values = stored.values.reshape(-1, *stored.shape[leading:])
     if values.ndim != len(shape) + 1:
         raise ModelError(f"The fit is of another model: there {name} has shape {values.shape[1:]}, and here {shape}.")
     known = np.ones(shape, bool)
-    dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
-    for axis, (old, length) in enumerate(zip(stored.dims[lead:], shape, strict=True)):
-        labels, before = model.coords.get(dims[axis]), pd.Index(list(stored[old].values), tupleize_cols=False)
-        labels = None if labels is None else pd.Index(list(labels), tupleize_cols=False)
-        if length == len(before) and (labels is None or labels.equals(before)):
-            continue
-        if labels is None or len(labels) != length or not before.is_unique:
+    dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
+    for axis, old_dim in enumerate(stored.dims[leading:]):
+        position = _positions(stored[old_dim].to_index(), model.coords.get(dims[axis]), shape[axis])
+        if position is None:
             raise ModelError(
-                f"{name} has {length} elements along axis {axis}, and had {len(before)} in the fit. To match them, "
-                "give that axis a dim with distinct labels, in both models: pm.Model(coords={'subject': ids})."
+                f"{name} has {shape[axis]} elements along axis {axis}, and had {stored.sizes[old_dim]} in the fit. To "
+                "match them, give that axis a dim with distinct labels, in both models: "
+                "pm.Model(coords={'subject': ids})."
             )
-        position = before.get_indexer(labels)
-        values = values.take(position, axis + 1)
-        np.moveaxis(known, axis, 0)[position < 0] = False
+        if not np.array_equal(position, np.arange(stored.sizes[old_dim])):
+            values = values.take(position, axis + 1)
+            np.moveaxis(known, axis, 0)[position < 0] = False
     return values, known
+
+
+def _positions(before: Sequence[object], labels: Sequence[object] | None, length: int) -> np.ndarray | None:
+    """Where each element of an axis stood in the fit, or -1. None if that cannot be told."""
+    if labels is None or len(labels) != length:
+        return np.arange(length) if length == len(before) else None
+    position = match_labels(before, labels)
+    unmoved = np.array_equal(position, np.arange(len(before)))
+    return position if unmoved or label_index(before).is_unique else None
 
 
 def some(draws: Values, numbers: np.ndarray, total: int) -> Values:

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 _DPI = 120
+_SHOWN_DPI = 90  # fewer than are stored, so that the pictures stay sharp on a dense screen
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #111; background: #fff; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word }
@@ -26,9 +27,10 @@ img { max-width: 100%; height: auto }
 """
 
 
-def page(title: str, opening: str, sections: Mapping[str, Sequence[str]]) -> str:
-    """``opening`` and each section's parts are markup from this module."""
+def page(title: str, opening: Sequence[str], sections: Mapping[str, Sequence[str]]) -> str:
+    """The parts of ``opening`` and of each section are markup from this module."""
     named = [(f"section-{k}", escape(name), parts) for k, (name, parts) in enumerate(sections.items()) if parts]
+    top = "\n".join(opening)
     links = "".join(f'<a href="#{anchor}">{name}</a>' for anchor, name, _ in named)
     body = "\n".join(f'<h2 id="{anchor}">{name}</h2>\n' + "\n".join(parts) for anchor, name, parts in named)
     return (
@@ -37,7 +39,7 @@ def page(title: str, opening: str, sections: Mapping[str, Sequence[str]]) -> str
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1>\n{opening}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
+        f"<body><h1>{escape(title)}</h1>\n{top}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
     )
 
 
@@ -56,7 +58,9 @@ def pairs(values: Mapping[str, object]) -> str:
 
 
 def picture(figure: Figure, caption: str) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI)
-    data, width = base64.b64encode(buffer.getvalue()).decode(), round(90 * figure.get_figwidth())
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    width = round(_SHOWN_DPI * figure.get_figwidth())
     image = f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{data}">'
     return f"<figure><figcaption>{escape(caption)}</figcaption>{image}</figure>"

@@ -2,11 +2,11 @@
 
 import platform
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
+import pandas as pd
 import pymc as pm
 from matplotlib.figure import Figure
 
@@ -14,13 +14,15 @@ from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath, replacing
 from pymc_saem.diagnostics.approximating import approximate, require_same_data
 from pymc_saem.diagnostics.binning import strata
-from pymc_saem.diagnostics.columns import Rows, column, x_axis
+from pymc_saem.diagnostics.columns import Source, Sources, column, for_outcome, x_axis
 from pymc_saem.diagnostics.fitted import Fitted, generator, seed_of
-from pymc_saem.diagnostics.outcomes import Outcome
+from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS, compare, model_sample
 from pymc_saem.diagnostics.residual_table import residual_table
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import check, effects, goodness, style, subjects
 from pymc_saem.plots.traces import convergence
+from pymc_saem.predictive import caveats
+from pymc_saem.predictive.outcomes import Outcome
 from pymc_saem.reporting import page
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.summarising import summary
@@ -31,15 +33,15 @@ _LIBRARIES = ("pymc_saem", "pymc", "pytensor", "arviz", "numpy", "scipy", "matpl
 def report(
     idata: Result,
     path: FilePath,
-    model: Any = None,
+    model: pm.Model | None = None,
     *,
     title: str = "Model fit",
-    x: Any = None,
-    by: Any = None,
-    covariates: Any = None,
+    x: Sources | None = None,
+    by: Sources | None = None,
+    covariates: effects.Covariates | None = None,
     figures: Mapping[str, Figure] | None = None,
     n: int = 500,
-    random_seed: Any = None,
+    random_seed: object = None,
 ) -> Path:
     """Write the tables, warnings, plots, versions and seed of a fit to one self-contained HTML file.
 
@@ -81,74 +83,102 @@ def report(
     ...     pymc_saem.report(pymc_saem.fit(progressbar=False), f"{folder}/fit.html").name
     'fit.html'
     """
-    estimates, n = summary(idata), whole_number("n", n, 20)
-    if not all(isinstance(figure, Figure) for figure in (figures or {}).values()):
+    estimates = summary(idata)
+    n = whole_number("n", n, LEAST_SIMULATIONS)
+    figures = figures or {}
+    if not all(isinstance(figure, Figure) for figure in figures.values()):
         raise TypeError("figures must be a dict from captions to Matplotlib figures.")
     seed = seed_of(idata, random_seed)
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    opening = [page.paragraph(estimates.attrs["status"], alert=not estimates.attrs["converged"])]
     with replacing(path) as draft, style.detached():
-        caption = "Each parameter should level off before the end."
         sections = {
             "Estimates": [f'<div class="scroll">{estimates._repr_html_()}</div>'],  # type: ignore[operator]
-            "Convergence": [_attempt(caption, partial(convergence, idata))],
+            "Convergence": [_attempt("Each parameter should level off before the end.", partial(convergence, idata))],
         }
         if model is None:
             sections["Diagnostics"] = [page.paragraph("Residuals and predictive checks need the model: pass model=.")]
         else:
-            sections |= _diagnostics(Fitted(idata, model), x, by, covariates, n, seed)
-        sections["Further figures"] = [page.picture(figure, str(name)) for name, figure in (figures or {}).items()]
+            diagnostics = _Diagnostics(Fitted(idata, model), x, n, seed)
+            sections |= diagnostics.sections(by, covariates)
+            opening += [page.paragraph(message, alert=True) for message in dict.fromkeys(diagnostics.caveats)]
+            caveats.warn(diagnostics.caveats, stacklevel=2)
+        sections["Further figures"] = [page.picture(figure, str(name)) for name, figure in figures.items()]
         sections["Settings and versions"] = [page.pairs(_provenance(idata, seed))]
-        opening = page.paragraph(estimates.attrs["status"], alert=not estimates.attrs["converged"])
-        draft.write_text(page.page(str(title), opening, sections), encoding="utf-8")
+        draft.write_text(page.page(str(title), opening, sections), encoding="utf-8", errors="backslashreplace")
     return Path(path).expanduser()
 
 
 def _attempt(caption: str, draw: Callable[[], Figure]) -> str:
+    """The picture, or why it does not apply."""
     try:
         return page.picture(draw(), caption)
     except ValueError as reason:
-        return page.paragraph(f"Not shown: {caption.split('. ')[0].rstrip('.')}. {reason}")
+        first_sentence = caption.split(". ")[0].rstrip(".")
+        return page.paragraph(f"Not shown: {first_sentence}. {reason}")
 
 
-def _diagnostics(fitted: Fitted, x: Any, by: Any, covariates: Any, n: int, seed: int) -> dict[str, list[str]]:
-    require_same_data(fitted)
-    # The user's own arguments are tried first: a fault in them is an error, and not a part that does not apply.
-    outcomes = fitted.outcomes if fitted.data else []
-    groups = {o.name: by.get(o.name) if isinstance(by, Mapping) else by for o in outcomes}
-    for outcome in outcomes:
-        x_axis(fitted, rows := Rows.of(fitted, outcome), x, outcome.rv)
-        if groups[outcome.name] is not None:
-            strata(column(fitted, rows, groups[outcome.name], "by"), len(outcome.y))
-    columns = effects.covariate_columns(fitted, covariates)
+class _Diagnostics:
+    """The sections that need the model. ``caveats`` gathers the reasons to distrust those that have been drawn."""
 
-    sections: dict[str, list[str]] = {}
-    table = cache(partial(residual_table, fitted, None, seed))
+    def __init__(self, fitted: Fitted, x: Sources | None, n: int, seed: int) -> None:
+        require_same_data(fitted)
+        self.caveats: list[str] = []
+        self._fitted = fitted
+        self._x = x
+        self._n = n
+        self._seed = seed
 
-    def residuals(outcome: Outcome) -> Figure:
-        return goodness.draw_residuals(fitted, outcome, table(), x)
+    def sections(self, by: Sources | None, covariates: effects.Covariates | None) -> dict[str, list[str]]:
+        fitted = self._fitted
+        outcomes = [outcome for outcome in fitted.outcomes if not fitted.is_covariate(outcome)]
+        # The user's own arguments are tried first: a fault in them is an error, and not a part that does not apply.
+        for outcome in outcomes:
+            x_axis(fitted, outcome, self._x)
+            own_by = for_outcome(by, outcome)
+            if own_by is not None:
+                strata(column(fitted, outcome.rows, own_by, "by"), len(outcome.y))
+        columns = effects.covariate_columns(fitted, covariates)
 
-    def predictive_check(outcome: Outcome) -> Figure:
-        sample = check.model_sample(fitted, outcome.name, x, n, generator(fitted.idata, seed))
-        return check.draw_check(check.compare(fitted, sample, groups[outcome.name]))
+        sections = {f"Fit of {outcome.name}": self._fit_of(outcome, for_outcome(by, outcome)) for outcome in outcomes}
+        if not outcomes:
+            reason = "A Potential cannot be simulated. Give plots.vpc or plots.survival a simulator, and pass figures=."
+            sections["Goodness of fit"] = [page.paragraph(reason)]
+        caption = "Random effects. Under the model their draws are standard normal."
+        sections["Random effects"] = [_attempt(caption, partial(effects.draw_effects, fitted))]
+        if columns:
+            caption = "Random effects against covariates. A trend shows an effect that the model lacks."
+            sections["Random effects"].append(_attempt(caption, partial(effects.draw_covariates, fitted, columns)))
+        return sections | {"For comparison with other tools": _approximations(fitted)}
 
-    drawings: dict[str, Callable[[Outcome], Figure]] = {
-        "Individual fits.": partial(subjects.draw_fits, fitted, x=x),
-        "Observations against predictions.": partial(goodness.draw_predicted, fitted),
-        "Residuals. Under the model NPDE are standard normal, with no trend.": residuals,
-        f"Visual predictive check, from {n:,} simulated data sets. "
-        "Under the model about one point in ten is outside its band.": predictive_check,
-    }
-    for outcome in outcomes:
-        sections[f"Fit of {outcome.name}"] = [_attempt(text, partial(draw, outcome)) for text, draw in drawings.items()]
-    if not outcomes:
-        reason = "A Potential cannot be simulated. Give plots.vpc or plots.survival a simulator, and pass figures=."
-        sections["Goodness of fit"] = [page.paragraph(reason)]
-    caption = "Random effects. Under the model their draws are standard normal."
-    sections["Random effects"] = [_attempt(caption, partial(effects.draw_effects, fitted))]
-    if columns:
-        caption = "Random effects against covariates. A trend shows an effect that the model lacks."
-        sections["Random effects"].append(_attempt(caption, partial(effects.draw_covariates, fitted, columns)))
-    return sections | {"For comparison with other tools": _approximations(fitted)}
+    @cached_property
+    def _residuals(self) -> pd.DataFrame:
+        table, messages = residual_table(self._fitted, None, self._seed)
+        self.caveats += messages
+        return table
+
+    def _fit_of(self, outcome: Outcome, by: Source | None) -> list[str]:
+        fitted = self._fitted
+
+        def predictive_check() -> Figure:
+            sample = model_sample(fitted, outcome, self._x, self._n, generator(fitted.idata, self._seed))
+            self.caveats += sample.caveats
+            return check.draw_check(compare(fitted, sample, by))
+
+        return [
+            _attempt("Individual fits.", lambda: subjects.draw_fits(fitted, outcome, self._x)),
+            _attempt("Observations against predictions.", lambda: goodness.draw_predicted(fitted, outcome)),
+            _attempt(
+                "Residuals. Under the model NPDE are standard normal, with no trend.",
+                lambda: goodness.draw_residuals(fitted, outcome, self._residuals, self._x),
+            ),
+            _attempt(
+                f"Visual predictive check, from {self._n:,} simulated data sets. "
+                "Under the model about one point in ten is outside its band.",
+                predictive_check,
+            ),
+        ]
 
 
 def _approximations(fitted: Fitted) -> list[str]:
@@ -166,9 +196,9 @@ def _approximations(fitted: Fitted) -> list[str]:
 
 
 def _provenance(idata: Result, seed: int) -> dict[str, object]:
-    record, made = recorded(idata), idata["fit"].attrs
+    made = idata["fit"].attrs
     versions = [f"{name} {import_module(name).__version__}" for name in _LIBRARIES]
-    settings = {name: _plain(value) for name, value in record.items() if name != "population"}
+    settings = {name: _plain(value) for name, value in recorded(idata).items() if name != "population"}
     return {name: text for name, text in settings.items() if text} | {
         "fitted with": f"pymc_saem {made['inference_library_version']}, pymc {made['pymc_version']}, {made['backend']}",
         "report's random_seed": seed,
@@ -176,7 +206,7 @@ def _provenance(idata: Result, seed: int) -> dict[str, object]:
     }
 
 
-def _plain(value: Any) -> str:
+def _plain(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} = {x}" for name, x in value.items() if x is not None)
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -8,6 +8,8 @@ import numpy as np
 
 from pymc_saem.core.workers import Job
 from pymc_saem.errors import ModelError
+from pymc_saem.model.censoring import censored_afresh
+from pymc_saem.predictive import caveats
 from pymc_saem.predictive.simulation import Simulator
 from pymc_saem.results.status import listed
 from pymc_saem.studies import refit
@@ -16,25 +18,29 @@ from pymc_saem.studies.refit import Fitter
 
 
 class Source:
-    """Simulates from a model at its ``theta``."""
+    """Simulates from a model at its ``theta``. It warns if the simulations cannot be like the data."""
 
     def __init__(self, base: Base) -> None:
-        if potentials := [v.name for v in base.reading.roles.potentials]:
+        reading = base.reading
+        if reading.roles.potentials:
             raise ModelError(
-                f"Data cannot be simulated from the Potential {listed(potentials)}. Write that likelihood as an "
-                "observed distribution, or use the bootstrap by subject."
+                f"Data cannot be simulated from the Potential {listed([v.name for v in reading.roles.potentials])}. "
+                "Write that likelihood as an observed distribution, or use the bootstrap by subject."
             )
-        self._base, self._simulator = base, Simulator(base.reading)
+        self._base = base
+        self._simulator = Simulator(reading)
+        caveats.warn(caveats.of_data_sets(reading, [rv.name for rv in reading.roles.observed]), stacklevel=3)
 
     def job(self, fits: Sequence[tuple[Base, Fitter]], seeds: Sequence[np.random.SeedSequence]) -> Job:
         """Fits each model to one new data set."""
         drawn = self._simulator(self._base.theta, 1, np.random.default_rng(seeds[0]))
-        observed, fitters = {name: values[0] for name, values in drawn.items()}, []
+        observed = {name: values[0] for name, values in drawn.items()}
         # A NaN would pass for a missing observation.
         if sum(np.isfinite(x).sum() for x in observed.values()) < self._base.n_values:
             return partial(refit.abandoned, "simulated data not finite", len(fits))
+        fitters = []
         for base, fitter in fits:
-            problem = base.read(base.estimates, observed=observed).problem
+            problem = censored_afresh(base.read(base.estimates, observed=observed)).problem
             problem = replace(problem, full_theta=fitter.problem.full_theta, free=fitter.problem.free)
             fitters.append(replace(fitter, problem=problem))
         return partial(refit.each, fitters, seeds[1])

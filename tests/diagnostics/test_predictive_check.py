@@ -9,8 +9,7 @@ from scipy import stats
 from pymc_saem.diagnostics.binning import bin_numbers
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.kaplan_meier import Records, curve, follow_up
-from pymc_saem.diagnostics.predictive_check import check_table
-from pymc_saem.plots import check
+from pymc_saem.diagnostics.predictive_check import check_table, compare, model_sample
 
 
 def inside(table):
@@ -20,15 +19,14 @@ def inside(table):
 def test_bands_cover_as_stated_and_miss_under_a_wrong_model(decay):
     """Each stratum of 15 subjects is a study of its own."""
     studies = {str(k): rows for k, rows in enumerate(np.split(np.arange(decay.y.size), 100))}
-    samples = [
-        check.model_sample(Fitted(*x), None, None, 300, np.random.default_rng(0)) for x in (decay.true, decay.wrong)
-    ]
+    fits = [Fitted(*x) for x in (decay.true, decay.wrong)]
+    samples = [model_sample(x, x.outcome("y"), None, 300, np.random.default_rng(0)) for x in fits]
     pool, x = samples[0].pool, samples[0].x
     assert x.label == "hour"
     table, _ = check_table(pool, x.values, studies, None, (0.1, 0.5, 0.9), {}, 0.9)
     # A percentile at the limit ties with its band, which then covers more.
     assert inside(table[table["lower"] > decay.limit]).mean() == pytest.approx(0.9, abs=0.04)
-    true, wrong = (check.compare(Fitted(*x), s).table for x, s in zip((decay.true, decay.wrong), samples, strict=True))
+    true, wrong = (compare(x, s).table for x, s in zip(fits, samples, strict=True))
     assert inside(true).mean() > 0.8 and inside(wrong).mean() < 0.6
     fractions = true.loc[true["panel"] == "fraction below limit", "observed"]
     assert fractions.to_numpy() == pytest.approx((decay.y == decay.limit).mean(0))

@@ -8,9 +8,9 @@ from scipy import stats
 import pymc_saem
 from pymc_saem.model.reading import Reading
 from pymc_saem.predictive import batches
+from pymc_saem.predictive.distributions import Distribution
 from pymc_saem.predictive.forward import Forward
-from pymc_saem.predictive.laws import Law
-from pymc_saem.predictive.simulation import Simulator, simulate_observed
+from pymc_saem.predictive.simulation import Simulator
 
 
 def mixed(*parts):
@@ -18,7 +18,7 @@ def mixed(*parts):
 
 
 # Each law at u = 2, with SciPy's distribution function and mean.
-LAWS = {
+DISTRIBUTIONS = {
     "student": (lambda u: pm.StudentT.dist(5, mu=u, sigma=3), stats.t(5, 2, 3).cdf, 2),
     "gamma": (lambda u: pm.Gamma.dist(u, 4), stats.gamma(2, scale=0.25).cdf, 0.5),
     "weibull": (lambda u: pm.Weibull.dist(1.5, u), (w := stats.weibull_min(1.5, scale=2)).cdf, w.mean()),
@@ -63,9 +63,9 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_each_kind_of_law_has_its_draws_mean_and_distribution_function(name):
-    build, cdf, mean = LAWS[name]
+    build, cdf, mean = DISTRIBUTIONS[name]
     with pm.Model() as model:
         model.register_rv(build(pm.Flat("u") * np.ones(100)), "y", observed=np.ones(100))
     forward = Forward(model, {"u": np.array(2.0)}, ["y"])
@@ -73,7 +73,7 @@ def test_each_kind_of_law_has_its_draws_mean_and_distribution_function(name):
     points = np.quantile(drawn, np.linspace(0.1, 0.9, 100), method="lower")
     assert len(np.unique(drawn, axis=0)) == 40
     assert (drawn.reshape(-1, 1) <= points).mean(0) == pytest.approx(cdf(points), abs=0.031)  # Kolmogorov's 0.1% point
-    law = Law(forward, "y")
+    law = Distribution(forward, "y")
     assert law.centre(forward.population).mean() == pytest.approx(mean, rel=1e-6 if law.has_formula else 0.01)
     scores = law.normal_score(forward.population, points.astype(float))
     assert stats.norm.cdf(scores) == pytest.approx(cdf(points), abs=0.06 if name.startswith("custom") else 1e-6)
@@ -115,7 +115,7 @@ def test_gamma_effects_missing_values_and_an_outcome_that_feeds_another():
         with pytest.warns(pm.exceptions.ImputationWarning):
             pm.Normal("second", first[:, None], 1e-3, observed=y)
     reading = Reading(model, backend="numpy")
-    drawn = simulate_observed(reading, np.log([9.0]), 200, np.random.default_rng(0))
+    drawn = Simulator(reading)(np.log([9.0]), 200, np.random.default_rng(0))
     assert drawn["first"].min() == 2 and drawn["first"].mean() == pytest.approx(9, abs=0.12)
     assert drawn["second_observed"] == pytest.approx(np.delete(np.repeat(drawn["first"], 2, 1), 1, 1), abs=0.01)
     copy = cloudpickle.loads(cloudpickle.dumps(Simulator(reading)))
@@ -144,5 +144,5 @@ def test_random_effects_from_a_mixture():
     with pm.Model(coords={"subject": range(50)}) as model:
         u = pm.NormalMixture("u", [0.2, 0.8], pt.stack([0.0, pm.Flat("far")]), 0.1, dims="subject")
         pm.Normal("y", u, 0.1, observed=np.zeros(50))
-    y = simulate_observed(Reading(model, backend="numpy"), np.array([10.0]), 80, np.random.default_rng(0))["y"]
+    y = Simulator(Reading(model, backend="numpy"))(np.array([10.0]), 80, np.random.default_rng(0))["y"]
     assert (y > 5).mean() == pytest.approx(0.8, abs=0.02) and y[y > 5].std() == pytest.approx(0.02**0.5, rel=0.05)

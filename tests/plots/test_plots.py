@@ -8,9 +8,9 @@ import pytest
 
 import pymc_saem
 from pymc_saem import pk, plots
-from pymc_saem.diagnostics.columns import Rows, column, x_axis
+from pymc_saem.diagnostics.columns import column, x_axis
+from pymc_saem.diagnostics.effects import effect_scores
 from pymc_saem.diagnostics.fitted import Fitted
-from pymc_saem.plots.effects import effect_scores
 
 
 def drawn(ax, label):
@@ -41,8 +41,8 @@ def test_curves_are_not_interpolated_where_other_data_change_with_x(line):
 
 def test_the_axis_and_strata_are_found_by_name_row_subject_or_label(line):
     fitted = Fitted(line.idata, line.model)
-    rows, ids = Rows.of(fitted, fitted.outcome("y")), line.data["id"].tolist()
-    x = x_axis(fitted, rows, None, line.model["y"])
+    rows, ids = fitted.outcome("y").rows, line.data["id"].tolist()
+    x = x_axis(fitted, fitted.outcome("y"), None)
     assert x.label == "time" and x.values.tolist() == line.data["time"].tolist()
     labels = list(line.model.coords["subject"])
     for given in ("subject", labels, ids, pd.Series(labels, labels).sort_index()):
@@ -57,7 +57,7 @@ def test_the_time_of_an_event_table_is_found_behind_a_lag(line):
         f = pk.compartment_model(events, CL=pt.exp(b[:, 1]), V=abs(b[:, 0]), lag={1: pt.sigmoid(b[:, 1])})
         pk.error_model("y", events, f, additive=pm.HalfFlat("sigma"))
     fitted = Fitted(line.idata, model)
-    x = x_axis(fitted, Rows.of(fitted, fitted.outcome("y")), None, model["y"])
+    x = x_axis(fitted, fitted.outcome("y"), None)
     assert (x.label, x.values.tolist()) == ("TIME", [1, 2, 5, 3, 4, 9])
 
 

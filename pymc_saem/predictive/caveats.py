@@ -1,0 +1,124 @@
+"""Why simulations from a model may not be like its data, even if the model is true. Each reason is a message."""
+
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import stats
+
+from pymc_saem.errors import ModelError
+from pymc_saem.model.reading import Reading
+from pymc_saem.predictive.lagged import lagged_predictor
+from pymc_saem.predictive.outcomes import Outcome, find_outcomes
+from pymc_saem.results.status import listed
+
+_CHANCE = 1e-3  # that a variable unrelated to the subjects' numbers of rows is taken for a time of dropout
+_SEVERAL = 3  # distinct values at one distance from their limits, which is then no coincidence
+
+
+def warn(messages: Iterable[str], stacklevel: int) -> None:
+    """``stacklevel`` counts from the caller."""
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, stacklevel=stacklevel + 1)
+
+
+def of_potentials(potentials: Sequence[Variable]) -> list[str]:
+    if not potentials:
+        return []
+    return [
+        f"Simulation ignores the Potential {listed([x.name for x in potentials])}. That is right if it is the "
+        "likelihood of other data, and wrong if it shapes the distribution of the random effects, or models dropout."
+    ]
+
+
+def of_design(reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome]) -> list[str]:
+    """A simulation keeps the rows and the predictors of the data. That is wrong if the outcome has shaped them."""
+    messages = []
+    predictor = lagged_predictor(reading, outcome)
+    if predictor is not None:
+        messages.append(
+            f"{predictor} holds previous observations of {outcome.name}, as in a Markov model. Simulations keep those "
+            "as observed, and do not follow their own chains, so checks and intervals from them are not valid. Give "
+            "plots.vpc a simulator= that draws each observation from the simulated one before it."
+        )
+    for other in outcomes:
+        if _share_effects(reading, outcome, other) and _ends_rows(other, outcome):
+            messages.append(
+                f"The rows of {outcome.name} end with {other.name}, which depends on the same random effects: that is "
+                "informative dropout. Simulated subjects keep the rows of the real ones and do not drop out, so late "
+                "values differ from the data even under the true model. Rely on the times before much dropout."
+            )
+    return messages
+
+
+def of_limits(outcome: Outcome) -> list[str]:
+    """Simulations can be censored like the data only if the measured rows have their limits too."""
+    table_rows = outcome.observed.table_rows
+    if table_rows is None:
+        below = _lacks_limits(outcome.y, outcome.limits.lower)
+        known = not below and not _lacks_limits(-outcome.y, -outcome.limits.upper)
+        advice = "Give pm.Censored the limit of quantification, or the end of follow-up, of every row."
+    else:
+        known = table_rows.limits_known
+        advice = "Add an LLOQ column with the limit of every row. For several upper limits, use pm.Censored."
+    if known:
+        return []
+    return [
+        f"The limits of {outcome.name} are known only for the rows that were censored, so simulations are not "
+        f"censored as the data were. {advice}"
+    ]
+
+
+def of_data_sets(reading: Reading, drawn: Collection[str]) -> list[str]:
+    """All that concerns the named variables, when they are simulated as they would be recorded."""
+    try:
+        outcomes = find_outcomes(reading)
+    except ModelError:
+        return []  # rows whose subjects cannot be told have no order to look for
+    messages = []
+    for outcome in outcomes:
+        if any(rv.name in drawn for rv in outcome.variables):
+            messages += of_design(reading, outcome, outcomes) + of_limits(outcome)
+    return messages
+
+
+def _lacks_limits(y: np.ndarray, lower: np.ndarray) -> bool:
+    """Whether the measured rows have mere placeholders: limits beyond all the data, or a fixed way below each value."""
+    measured = y > lower
+    if measured.all() or not measured.any():
+        return False
+    if (lower[measured] < y.min()).all():
+        return True
+    gaps = (y - lower)[measured]
+    return len(np.unique(y[measured])) >= _SEVERAL and np.isfinite(gaps).all() and np.allclose(gaps, gaps[0], atol=0)
+
+
+def _share_effects(reading: Reading, one: Outcome, other: Outcome) -> bool:
+    effects = set(reading.roles.random_effects)
+    return bool(effects.intersection(ancestors(one.variables), ancestors(other.variables)))
+
+
+def _ends_rows(event: Outcome, outcome: Outcome) -> bool:
+    """Whether ``event`` could be a record of dropout, and goes with the number of rows that each subject has."""
+    if not _is_time(event) and not _is_final_event(event):
+        return False
+    subjects, place = np.unique(event.subject, return_inverse=True)
+    level = np.bincount(place, event.y) / np.bincount(place)
+    rows = np.bincount(outcome.subject, minlength=subjects.max() + 1)[subjects]
+    return bool(np.ptp(rows) and np.ptp(level) and stats.spearmanr(level, rows).pvalue < _CHANCE)
+
+
+def _is_time(event: Outcome) -> bool:
+    """One value a subject, which is censored or else cannot be negative."""
+    single = np.bincount(event.subject).max() == 1
+    positive = event.observed.family != "NormalRV" and (event.y >= 0).all()
+    return bool(single and (event.side.any() or positive))
+
+
+def _is_final_event(event: Outcome) -> bool:
+    """An indicator by visit, of which one value occurs at most once in a subject."""
+    if not np.isin(event.y, (0, 1)).all():
+        return False
+    return any(np.bincount(event.subject, event.y == value).max() == 1 for value in (0, 1))
