@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,8 @@ from pymc_saem.predictive.lagged import MAX_COLUMNS
 from pymc_saem.predictive.outcomes import Outcome, Rows
 from pymc_saem.results.labels import match_labels
 
-Source = str | Variable | ArrayLike  # a name in the model, one of its variables, or values
-Sources = Source | Mapping[str, Source]  # perhaps one for each observed variable
+Source: TypeAlias = str | Variable | ArrayLike  # a name in the model, one of its variables, or values
+Sources: TypeAlias = Source | Mapping[str, Source]  # perhaps one for each observed variable
 
 _TIME = re.compile(r"(^|[^a-z])(t|times?|tad|tafd|hours?|days?|weeks?|months?|years?|age|visits?|period)([^a-z]|$)")
 # How much the model says of an array that could be the x axis, from least to most.

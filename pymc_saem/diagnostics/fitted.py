@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_saem._util.seeds import entropy
+from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
@@ -183,11 +183,11 @@ class Fitted:
         return simulated
 
 
-def seed_of(idata: Result, random_seed: object) -> int:
+def seed_of(idata: Result, random_seed: RandomSeed) -> int:
     """By default the fit's own."""
     return int(idata["fit"].attrs["random_seed"]) if random_seed is None else entropy(random_seed)
 
 
-def generator(idata: Result, random_seed: object) -> np.random.Generator:
+def generator(idata: Result, random_seed: RandomSeed) -> np.random.Generator:
     """Not the seed's own stream, which may have made these very data."""
     return np.random.default_rng([seed_of(idata, random_seed), 1])

@@ -6,6 +6,7 @@ import pymc as pm
 from scipy.stats import truncnorm
 
 from pymc_saem._util.checks import whole_number
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.fitted import Fitted, generator
 from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation, of_non_gaussian_effects
@@ -24,7 +25,7 @@ _LEAST_UNIFORM = 1e-12  # since zero would give an infinite residual
 
 
 def residuals(
-    idata: Result, model: pm.Model | None = None, *, n: int | None = None, random_seed: object = None
+    idata: Result, model: pm.Model | None = None, *, n: int | None = None, random_seed: RandomSeed = None
 ) -> pd.DataFrame:
     """Tabulate predictions and residuals.
 
@@ -74,7 +75,7 @@ def residuals(
     return table
 
 
-def residual_table(fitted: Fitted, n: int | None, random_seed: object) -> tuple[pd.DataFrame, list[str]]:
+def residual_table(fitted: Fitted, n: int | None, random_seed: RandomSeed) -> tuple[pd.DataFrame, list[str]]:
     """The table, and why some of its columns are missing or cannot be trusted."""
     fitted.require_outcomes()
     rng = generator(fitted.idata, random_seed)

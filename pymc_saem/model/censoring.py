@@ -203,7 +203,7 @@ def _normal_terms(tracer: Tracer, rv: Variable, observed: Observation, limits: L
     mean, sd = map(tracer, observed.parameters)
     density = normal(tape, y, mean, sd, -y if observed.logged else 0.0)
     tail = tape("log_ndtr", tape("div", tape("mul", tape("sub", y, mean), side), sd))
-    interval = tracer(log_probability_between(*observed.parameters, pt.constant(low), pt.constant(high)))
+    interval = tracer(log_probability_between(*observed.parameters, *map(pt.constant, (low, high))))
     one_sided = np.isinf(low) | np.isinf(high)
     return [
         make_term(tape, rv.name, density, mean, sd)[side == 0],

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.columns import Source, Sources
 from pymc_saem.diagnostics.fitted import Fitted, generator
 from pymc_saem.diagnostics.predictive_check import (
@@ -49,7 +50,7 @@ def vpc(
     n: int = 500,
     observed: ArrayLike | None = None,
     simulator: UserSimulator | None = None,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
 ) -> Figure:
     """Compare the data, bin by bin, with data sets simulated from the fit.
 

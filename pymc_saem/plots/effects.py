@@ -1,6 +1,7 @@
 """The random effects against their fitted distributions, each other and covariates."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.predictive.stored import Names
 
-Covariates = pd.DataFrame | Sources | Sequence[Source]
+Covariates: TypeAlias = pd.DataFrame | Sources | Sequence[Source]
 
 _MOST = 8  # panels along a side, beyond which they are too small to read
 _LEAST_REACH = 3.5  # of an axis of normal scores

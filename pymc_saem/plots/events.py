@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from pymc_saem._util.checks import whole_number
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Source, column, subject_column
 from pymc_saem.diagnostics.fitted import Fitted, generator
@@ -35,7 +36,7 @@ def survival(
     n: int = 500,
     observed: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
     simulator: UserSimulator | None = None,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
 ) -> Figure:
     """Compare the Kaplan-Meier curve of the data with those of data sets simulated from the fit.
 

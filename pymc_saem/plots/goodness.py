@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.columns import Sources, x_axis
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.residual_table import residual_table
@@ -73,7 +74,7 @@ def residuals(
     var_name: str | None = None,
     x: Sources | None = None,
     n: int | None = None,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
 ) -> Figure:
     """Plot IWRES, CWRES and NPDE against x, against the predictions, and against normal quantiles.
 

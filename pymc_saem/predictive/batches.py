@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_saem._util.progress import JobProgress
-from pymc_saem._util.seeds import entropy
+from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.executors import in_threads
 from pymc_saem.predictive.expressions import Values
 
@@ -32,7 +32,7 @@ def replicates(
     work: Work,
     n: int,
     size: int,
-    random_seed: object,
+    random_seed: RandomSeed,
     progressbar: bool = False,
     cores: int | None = None,
     client: "Client | None" = None,

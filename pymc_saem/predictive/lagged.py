@@ -45,7 +45,7 @@ def _distinct_columns(
     reading: Reading, outcome: Outcome, variables: list[Variable], rows: np.ndarray
 ) -> list[tuple[Variable, np.ndarray]]:
     """The ranks, at some rows, of each column of data that varies."""
-    found = {}
+    found: dict[bytes, tuple[Variable, np.ndarray]] = {}
     for variable in variables:
         values = reading.tracer.values.get(variable) if variable.owner else reading.tracer(variable)
         if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":

@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result
 from pymc_saem.model.labelled import plain_model
@@ -57,7 +58,7 @@ def predict(
     noise: bool = False,
     uncertainty: bool = False,
     n: int = 1000,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
     cores: int | None = None,
     client: "Client | None" = None,
@@ -247,7 +248,7 @@ def _run(
 
     complete = {name: x for name, x in own.values.items() if own.known[name].all()}
     values = forward.run(given | complete, choose)
-    predictions = {}
+    predictions: Values = {}
     for part, whole in measured_outcomes.items():  # their measured values served only to predict the others
         again = forward.run({name: x for name, x in values.items() if name != part}, choose)
         predictions |= {name: again[name] for name in (part, whole) if name in again}

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_saem._util.checks import whole_number
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.model.compat import Result
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
@@ -32,7 +33,7 @@ def simulate(
     n: int = 1,
     var_names: str | Sequence[str] | None = None,
     uncertainty: bool = False,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
     cores: int | None = None,
     client: "Client | None" = None,

@@ -1,6 +1,7 @@
 """A result's values, laid out for a model whose data may be new."""
 
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -20,7 +21,7 @@ from pymc_saem.results.labels import match_labels
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.status import listed
 
-Names = str | Variable | Iterable[str | Variable]
+Names: TypeAlias = str | Variable | Iterable[str | Variable]
 
 # How many axes each group has before those of a variable. Their names give way to the model's, so they are counted.
 _LEADING_AXES = {"estimate": 0, "individual": 1, "conditional": 2, "posterior": 2}

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath, replacing
+from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.approximating import approximate, require_same_data
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Source, Sources, column, for_outcome, x_axis
@@ -41,7 +42,7 @@ def report(
     covariates: effects.Covariates | None = None,
     figures: Mapping[str, Figure] | None = None,
     n: int = 500,
-    random_seed: object = None,
+    random_seed: RandomSeed = None,
 ) -> Path:
     """Write the tables, warnings, plots, versions and seed of a fit to one self-contained HTML file.
 
