@@ -1,13 +1,15 @@
 """What each scalar operation computes, in NumPy. Truth values are numbers: zero is false."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+Number = np.ndarray | float
+Function = Callable[..., np.ndarray]
 
-def _special(name: str) -> Callable[..., Any]:
-    def call(*args: Any) -> Any:
+
+def _special(name: str) -> Function:
+    def call(*args: Number) -> np.ndarray:
         import scipy.special  # slow to import, and most models never need it
 
         return getattr(scipy.special, name)(*args)
@@ -15,14 +17,15 @@ def _special(name: str) -> Callable[..., Any]:
     return call
 
 
-def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+def _truth(test: Function) -> Function:
     return lambda *args: test(*args).astype(float)
 
 
-def _log1mexp(x: Any) -> Any:
+def _log1mexp(x: np.ndarray) -> np.ndarray:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+# The compiled back end calls these in SciPy, and the elementary ones in the C library.
 SPECIAL = (
     "erf", "erfc", "erfcx", "erfinv", "erfcinv", "log_ndtr", "ndtri_exp", "gamma", "gammaln", "psi", "zeta",
     "gammainc", "gammaincc", "gammaincinv", "betainc", "owens_t", "i0", "i1", "i0e", "i1e",
@@ -43,7 +46,7 @@ ELEMENTARY = (
     "fmod",
 )
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Function] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -73,3 +76,15 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("floor", "ceil", "trunc", "rint", *ELEMENTARY)},
     **{name: _special(name) for name in SPECIAL},
 }
+
+
+def numerically(op: str, *args: Number) -> np.ndarray:
+    return FUNCTIONS[op](*args)
+
+
+def segment_sums(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The sums of consecutive runs of rows. A run may be empty."""
+    sums = np.zeros((len(counts), *rows.shape[1:]))
+    some = counts > 0
+    sums[some] = np.add.reduceat(rows, (np.cumsum(counts) - counts)[some], axis=0)
+    return sums

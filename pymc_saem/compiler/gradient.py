@@ -7,14 +7,16 @@ import numpy as np
 
 from pymc_saem.compiler.graph import ROW, Graph, Node, Operand, ancestors
 
-_ERF = 2 / np.sqrt(np.pi)
+_ERF = 2 / np.sqrt(np.pi)  # the slope of erf at zero
 _FAR_TAIL = -1e4  # beyond it the normal hazard is -x to eight digits, and its formula cancels to fewer
+_RELATIVE_STEP = 1e-5  # about the cube root of the precision, which is best for a central difference
+# Operations whose derivative is zero wherever it exists.
 FLAT = frozenset({"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc", "rint"})
 
 
 def _difference(g: Graph, y: Node, position: int) -> Node:
     """A central difference, for shape parameters whose derivative has no closed form."""
-    step = 1e-5 * y.args[position]
+    step = _RELATIVE_STEP * y.args[position]
     up, down = ([a + sign * step if i == position else a for i, a in enumerate(y.args)] for sign in (1, -1))
     return (g(y.op, *up) - g(y.op, *down)) / (2 * step)
 
@@ -96,6 +98,7 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
 
 
 def _pull_back(node: Node, adjoint: Node) -> Sequence[Node]:
+    """What each argument receives of a node's adjoint."""
     g = node.graph
     if node.op == "where":
         return g.const(0), g("where", node.args[0], adjoint, 0), g("where", node.args[0], 0, adjoint)
@@ -128,6 +131,7 @@ def backpropagate(seeds: Sequence[tuple[Node, Node]], by: int, stop: Callable[[N
 
 
 def below_rows(node: Node) -> bool:
+    """Whether a node comes from outside the loop over rows, or is a leaf."""
     return node.level < ROW or not node.args
 
 

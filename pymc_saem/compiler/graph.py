@@ -4,20 +4,29 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from pymc_saem.compiler.functions import FUNCTIONS
+from pymc_saem.compiler.functions import FUNCTIONS, numerically
+
+if TYPE_CHECKING:
+    from pymc_saem.compiler.recurrence import Recurrence
 
 # How often a node's value changes. Table t's rows are level ROW + t.
-POPULATION, SUBJECT, ROW = 0, 1, 2
+POPULATION = 0
+SUBJECT = 1
+ROW = 2
 # What a node depends on, as bits.
-THETA, PHI = 1, 2
+THETA = 1
+PHI = 2
 # Held while a graph gains nodes. Threads share a program, and derive its kernels when they first need them.
 GROWING = threading.RLock()
 # Operations that are linear while one argument, at this position, stays as it is.
 _LINEAR_GIVEN = {"div": 1, "where": 0, "guard": 1}
+_HIGHEST_EXPANDED_POWER = 16  # up to here, repeated products are quicker than exp(y log x)
+
+V = TypeVar("V")
 
 
 class Node:
@@ -30,7 +39,12 @@ class Node:
     __slots__ = ("graph", "args", "depends", "index", "key", "level", "op")  # noqa: RUF023 - keeps pickling shallow
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], key: Any, level: int, depends: int) -> None:
-        self.graph, self.op, self.args, self.key, self.level, self.depends = graph, op, args, key, level, depends
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.key = key
+        self.level = level
+        self.depends = depends
         self.index = len(graph.nodes)
 
     def equals(self, value: float) -> bool:
@@ -69,7 +83,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self._known: dict[tuple[Any, ...], Node] = {}
+        self._known: dict[tuple[object, ...], Node] = {}
 
     def node(self, op: str, args: tuple[Node, ...], key: Any, level: int, depends: int) -> Node:
         signature = (op, repr(key), level, *(a.index for a in args))
@@ -94,8 +108,8 @@ class Graph:
     def total(self, level: int, x: Node) -> Node:
         return x if x.equals(0) else self.node("total", (x,), level, SUBJECT, x.depends)
 
-    def run(self, recurrence: Any, level: int, inputs: Sequence[Node]) -> Node:
-        """A `pymc_saem.compiler.recurrence.Recurrence` over one subject's rows of a table."""
+    def run(self, recurrence: Recurrence, level: int, inputs: Sequence[Node]) -> Node:
+        """A recurrence over one subject's rows of a table."""
         args = tuple(x for x in inputs if x.op != "const")
         return self.node("run", args, (recurrence.specialised(inputs), level), SUBJECT, _depends(args))
 
@@ -111,7 +125,7 @@ class Graph:
         args = tuple(a if isinstance(a, Node) else self.const(a) for a in operands)
         if all(a.op == "const" for a in args):
             with np.errstate(all="ignore"):
-                return self.const(FUNCTIONS[op](*(np.float64(a.key) for a in args)))
+                return self.const(float(numerically(op, *(np.float64(a.key) for a in args))))
         if op in ("add", "mul", "and", "or", "eq"):
             args = tuple(sorted(args, key=lambda a: (a.op == "const", a.index)))
         simpler = _SIMPLIFY[op](self, *args) if op in _SIMPLIFY else None
@@ -120,14 +134,15 @@ class Graph:
         return self.node(op, args, None, max(a.level for a in args), _depends(args))
 
     def substitute(self, outputs: list[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+        """The outputs, computed from the replacements in place of the nodes that those stand for."""
         new = dict(replacements)
         for node in ancestors(outputs, stop=replacements.__contains__):
             if node not in new:
                 args = tuple(new[a] for a in node.args)
-                new[node] = node if args == node.args else self.rebuild(node, args)
+                new[node] = node if args == node.args else self._rebuild(node, args)
         return [new[node] for node in outputs]
 
-    def rebuild(self, node: Node, args: tuple[Node, ...]) -> Node:
+    def _rebuild(self, node: Node, args: tuple[Node, ...]) -> Node:
         if node.op == "run":
             return self.run(node.key[0], node.key[1], args)
         if node.op == "result":
@@ -144,7 +159,8 @@ def _depends(args: tuple[Node, ...]) -> int:
 
 def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
     """The outputs and all that they are computed from, inputs first. A ``stop`` node is listed but not opened."""
-    seen, pending = set(), list(outputs)
+    seen = set()
+    pending = list(outputs)
     while pending:
         node = pending.pop()
         if node not in seen:
@@ -152,6 +168,26 @@ def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda nod
             if not stop(node):
                 pending.extend(node.args)
     return sorted(seen, key=lambda node: node.index)
+
+
+def value_of(node: Node, values: Mapping[Node, V], apply: Callable[..., V], special: Callable[[Node], V]) -> V:
+    """A node's value, from those of its arguments. Every back end evaluates nodes through this.
+
+    ``apply(op, *args)`` does the operations in FUNCTIONS, on arrays or as LLVM text. A constant is a plain number.
+    ``special(node)`` gives the rest: the leaves, and what is computed across rows.
+    """
+    if node.op in FUNCTIONS:
+        return apply(node.op, *[values[arg] for arg in node.args])
+    return node.key if node.op == "const" else special(node)
+
+
+def evaluate(
+    nodes: Iterable[Node], values: dict[Node, V], apply: Callable[..., V], special: Callable[[Node], V]
+) -> None:
+    """Add the `value_of` each of these nodes, in order, to the values that lack it."""
+    for node in nodes:
+        if node not in values:
+            values[node] = value_of(node, values, apply, special)
 
 
 def degree(x: Node, by: int) -> float:
@@ -171,9 +207,13 @@ def degree(x: Node, by: int) -> float:
 
 
 def is_positive(x: Node) -> bool:
+    """Whether its form shows that it is."""
     if x.op in ("add", "mul", "div", "sqrt"):
         return all(map(is_positive, x.args))
     return x.op in ("exp", "sigmoid", "softplus") or (x.op == "const" and x.key > 0)
+
+
+# Each of these gives a simpler node with the same value, or None.
 
 
 def _add(g: Graph, a: Node, b: Node) -> Node | None:
@@ -210,11 +250,13 @@ def _div(g: Graph, a: Node, b: Node) -> Node | None:
 def _pow(g: Graph, a: Node, b: Node) -> Node | None:
     if b.equals(0.5):
         return g("sqrt", a)
-    if b.op != "const" or not b.key.is_integer() or abs(b.key) > 16:
+    if b.op != "const" or not b.key.is_integer() or abs(b.key) > _HIGHEST_EXPANDED_POWER:
         return None
     n = int(b.key)
+    if n < 0:
+        return 1 / g("pow", a, -n)
     if n <= 1:
-        return a if n == 1 else g.const(1) if n == 0 else 1 / g("pow", a, -n)
+        return a if n else g.const(1)
     half = g("pow", a, n // 2)
     return half * half * a if n % 2 else half * half
 

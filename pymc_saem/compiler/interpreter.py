@@ -1,13 +1,13 @@
 """The NumPy back end: runs a kernel one operation at a time, on blocks of subjects that fit the cache."""
 
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from pymc_saem.compiler.functions import FUNCTIONS
-from pymc_saem.compiler.graph import ROW, SUBJECT, Node, ancestors
+from pymc_saem.compiler.functions import Number, numerically, segment_sums
+from pymc_saem.compiler.graph import ROW, SUBJECT, Node, ancestors, value_of
 from pymc_saem.compiler.interpreted_recurrence import interpret
-from pymc_saem.compiler.program import Program
+from pymc_saem.compiler.program import Program, Table
 
 _BLOCK = 16_384  # rows times draws
 _RUN_BLOCK = 1_000_000  # a recurrence takes one row of each subject at a time, and needs many to be quick
@@ -32,76 +32,99 @@ class Steps:
     """Some nodes of a program, ready to evaluate."""
 
     def __init__(self, program: Program, outputs: list[Node]) -> None:
-        self.program, self.outputs = program, outputs
-        self.order = ancestors(outputs)
-        last_use = {arg: node for node in self.order for arg in node.args}
-        self.spent = [[a for a in set(n.args) if last_use[a] is n and a not in outputs] for n in self.order]
-        runs = {node.key[1] for node in self.order if node.op == "run"}
-        self.levels = sorted({node.key for node in self.order if node.op == "total"} | runs)
-        self.block = _RUN_BLOCK if runs else _BLOCK
-        self.rows = np.ones(len(program.subject_columns), int)
-        for level in self.levels:
-            self.rows += np.diff(program.tables[level - ROW].offsets)
+        self._program = program
+        self._outputs = outputs
+        order = ancestors(outputs)
+        last_use = {arg: node for node in order for arg in node.args}
+        # Each node, with those that are not needed after it.
+        self._steps = [(n, [a for a in set(n.args) if last_use[a] is n and a not in outputs]) for n in order]
+        runs = {node.key[1] for node in order if node.op == "run"}
+        self._levels = sorted({node.key for node in order if node.op == "total"} | runs)
+        self._block = _RUN_BLOCK if runs else _BLOCK
+        self._rows = np.ones(len(program.subject_columns), int)
+        for level in self._levels:
+            self._rows += np.diff(program.tables[level - ROW].offsets)
 
     def __call__(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-        out = np.empty((len(subjects), len(self.outputs), phi.shape[2]))
-        block = np.cumsum(self.rows[subjects]) * phi.shape[2] // self.block
+        out = np.empty((len(subjects), len(self._outputs), phi.shape[2]))
+        block = np.cumsum(self._rows[subjects]) * phi.shape[2] // self._block
         edges = [0, *(np.flatnonzero(np.diff(block)) + 1), len(subjects)]
         with np.errstate(all="ignore"):
-            for part in map(slice, edges, edges[1:]):
-                values = self._run(theta, phi[part], subjects[part])
-                for k, node in enumerate(self.outputs):
-                    out[part, k] = values[node]
+            for start, stop in pairwise(edges):
+                some = _Subjects(self._program, self._levels, theta, phi[start:stop], subjects[start:stop])
+                some.run(self._steps)
+                for k, node in enumerate(self._outputs):
+                    out[start:stop, k] = some.values[node]
         return out
 
-    def _run(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> dict[Node, Any]:
-        """Values are (draws,), (subjects, draws) or (rows, draws) by level; either axis may have length one."""
-        columns, counts, firsts = {SUBJECT: self.program.subject_columns[subjects]}, {}, {}
-        for level in self.levels:
-            table = self.program.tables[level - ROW]
-            count = counts[level] = table.offsets[subjects + 1] - table.offsets[subjects]
-            firsts[level] = np.cumsum(count) - count
-            shift = np.repeat(table.offsets[subjects] - firsts[level], count)
-            columns[level] = table.columns[np.arange(len(shift)) + shift]
-        values: dict[Node, Any] = {}
-        repeated: dict[tuple[Node, int], np.ndarray] = {}
 
-        def at(level: int, node: Node) -> Any:
-            if level < ROW or node.level != SUBJECT:
-                return values[node]
-            if (node, level) not in repeated:
-                repeated[node, level] = np.repeat(values[node], counts[level], axis=0)
-            return repeated[node, level]
+class _Rows(dict[Node, Number]):
+    """Some subjects' rows of one table, and the values there. A subject's values are repeated when first needed."""
 
-        for node, spent in zip(self.order, self.spent, strict=True):
-            if node.op == "const":
-                values[node] = np.float64(node.key)
-            elif node.op == "theta":
-                values[node] = theta[node.key]
-            elif node.op == "phi":
-                values[node] = phi[:, node.key]
-            elif node.op == "column":
-                values[node] = columns[node.level][:, node.key, None]
-            elif node.op == "total":
-                rows = np.broadcast_to(at(node.key, node.args[0]), (len(columns[node.key]), phi.shape[2]))
-                values[node] = np.zeros((len(subjects), phi.shape[2]))
-                some = counts[node.key] > 0
-                values[node][some] = np.add.reduceat(rows, firsts[node.key][some], axis=0)
-            elif node.op == "run":
-                values[node] = interpret(node.key[0], counts[node.key[1]], [values[a] for a in node.args], phi.shape[2])
-            elif node.op == "result":
-                run, row = node.args
-                first = firsts[run.key[1]] if node.level == SUBJECT else firsts[run.key[1]].repeat(counts[node.level])
-                # Where the result is not used, its row may be any number.
-                place, found = (
-                    first + np.ravel(values[row] if node.level == SUBJECT else at(node.level, row)),
-                    values[run],
-                )
-                values[node] = np.zeros((len(place), phi.shape[2]))
-                inside = (place >= 0) & (place < len(found))
-                values[node][inside] = found[place[inside].astype(int), node.key]
-            else:
-                values[node] = FUNCTIONS[node.op](*(at(node.level, arg) for arg in node.args))
+    def __init__(self, table: Table, subjects: np.ndarray, outer: dict[Node, Number]) -> None:
+        self.counts = table.offsets[subjects + 1] - table.offsets[subjects]
+        self.firsts = np.cumsum(self.counts) - self.counts
+        shift = np.repeat(table.offsets[subjects] - self.firsts, self.counts)
+        self.columns = table.columns[np.arange(len(shift)) + shift]
+        self._outer = outer
+
+    def __missing__(self, node: Node) -> Number:
+        value = self._outer[node]
+        if node.level == SUBJECT:
+            value = self[node] = np.repeat(value, self.counts, axis=0)
+        return value
+
+
+class _Subjects:
+    """Values are (draws,), (subjects, draws) or (rows, draws) by level; either axis may have length one."""
+
+    def __init__(
+        self, program: Program, levels: list[int], theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray
+    ) -> None:
+        self.values: dict[Node, Number] = {}  # of the population and the subjects
+        self._theta = theta
+        self._phi = phi
+        self._draws = phi.shape[2]
+        self._columns = program.subject_columns[subjects]
+        self._tables = {level: _Rows(program.tables[level - ROW], subjects, self.values) for level in levels}
+
+    def _scope(self, node: Node) -> dict[Node, Number]:
+        return self._tables.get(node.level, self.values)
+
+    def run(self, steps: list[tuple[Node, list[Node]]]) -> None:
+        for node, spent in steps:
+            scope = self._scope(node)
+            scope[node] = value_of(node, scope, numerically, self._special)
             for arg in spent:
-                del values[arg]
-        return values
+                del self._scope(arg)[arg]
+
+    def _special(self, node: Node) -> Number:
+        match node.op:
+            case "theta":
+                return self._theta[node.key]
+            case "phi":
+                return self._phi[:, node.key]
+            case "column":
+                columns = self._columns if node.level == SUBJECT else self._tables[node.level].columns
+                return columns[:, node.key, None]
+            case "total":
+                rows = self._tables[node.key]
+                return segment_sums(np.broadcast_to(rows[node.args[0]], (len(rows.columns), self._draws)), rows.counts)
+            case "run":
+                recurrence, level = node.key
+                inputs = [self._scope(arg)[arg] for arg in node.args]
+                return interpret(recurrence, self._tables[level].counts, inputs, self._draws)
+        return self._result(node)
+
+    def _result(self, node: Node) -> np.ndarray:
+        """Where the result is not used, its row may be any number."""
+        run, row = node.args
+        found = np.asarray(self.values[run])
+        first = self._tables[run.key[1]].firsts
+        if node.level >= ROW:
+            first = first.repeat(self._tables[node.level].counts)
+        place = first + np.ravel(self._scope(node)[row])
+        inside = (place >= 0) & (place < len(found))
+        result = np.zeros((len(place), self._draws))
+        result[inside] = found[place[inside].astype(int), node.key]
+        return result

@@ -1,7 +1,7 @@
 """A subject's log density with its data, and the kernels derived from it."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pymc_saem.compiler.gradient import backpropagate, below_rows, gradient
 from pymc_saem.compiler.graph import GROWING, PHI, ROW, THETA, Graph, Node, ancestors, degree
 from pymc_saem.compiler.tangent import with_partials
 
+_QUADRATIC = 2
 _BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "fmod", "run"})
 
 
@@ -45,12 +46,23 @@ class Program:
         return [self.graph.phi(slot) for slot in range(len(self.declared))]
 
     @property
+    def row_nodes(self) -> list[Node]:
+        """The expressions of all the terms."""
+        return [node for term in self.terms for node in (term.log_density, *(term.gaussian or ()))]
+
+    def with_row_nodes(self, nodes: Sequence[Node]) -> "Program":
+        """The same program, with other expressions in the places of `row_nodes`."""
+        new = iter(nodes)
+        terms = [RowTerm(next(new), term.gaussian and (next(new), next(new))) for term in self.terms]
+        return replace(self, terms=terms)
+
+    @property
     def gaussian_rows(self) -> bool:
         return all(term.gaussian or not term.log_density.depends & PHI for term in self.terms)
 
     @property
     def gaussian_prior(self) -> bool:
-        return degree(self.prior, PHI) <= 2
+        return degree(self.prior, PHI) <= _QUADRATIC
 
     @property
     def smooth(self) -> bool:
@@ -69,13 +81,9 @@ class Program:
         return work / len(self.subject_columns)
 
     @property
-    def structure(self) -> tuple[Any, ...] | None:
+    def structure(self) -> Hashable | None:
         """Equal for programs with the same kernels, whatever their data. None if that cannot be told cheaply."""
-        roots = [
-            self.prior,
-            *self.declared,
-            *(x for term in self.terms for x in (term.log_density, *(term.gaussian or ()))),
-        ]
+        roots = [self.prior, *self.declared, *self.row_nodes]
         nodes = ancestors(roots)
         if any(node.op == "run" for node in nodes):
             return None
@@ -90,27 +98,24 @@ class Program:
             return self._kernel(name)
 
     def _kernel(self, name: str) -> list[Node]:
-        g, phi = self.graph, self.phi
+        g = self.graph
+        phi = self.phi
         if name == "declared":
             return self.declared
         if name == "prior":
             slope = gradient([(self.prior, g.const(1))], phi)
             return [g("finite_or_reject", self.prior), *slope, *self._prior_curvature()]
         if name != "value" and self._runs():
-            return self._with_partials(PHI | THETA if name == "gradient" else PHI)._density(name)
+            by = PHI | THETA if name == "gradient" else PHI
+            return self.with_row_nodes(with_partials(self.row_nodes, by))._density(name)
         return self._density(name)
 
     def _runs(self) -> list[Node]:
         return [node for node in ancestors(term.log_density for term in self.terms) if node.op == "run"]
 
-    def _with_partials(self, by: int) -> "Program":
-        new = iter(with_partials([x for term in self.terms for x in (term.log_density, *(term.gaussian or ()))], by))
-        return replace(
-            self, terms=[RowTerm(next(new), term.gaussian and (next(new), next(new))) for term in self.terms]
-        )
-
     def _density(self, name: str) -> list[Node]:
-        g, phi = self.graph, self.phi
+        g = self.graph
+        phi = self.phi
         totals = [g.total(ROW + t, term.log_density) for t, term in enumerate(self.terms)]
         value = g("finite_or_reject", g.sum([self.prior, *totals]))
         if name == "value":
@@ -120,6 +125,7 @@ class Program:
         return [value, *self._gradient(PHI, phi), *self._linearised_curvature()]
 
     def _gradient(self, by: int, leaves: list[Node]) -> list[Node]:
+        """Each row's derivatives are summed as they leave the loop, and carried further once for the subject."""
         g = self.graph
         seeds = [(self.prior, g.const(1))]
         for t, term in enumerate(self.terms):
@@ -128,13 +134,16 @@ class Program:
         return gradient(seeds, leaves)
 
     def _prior_curvature(self) -> list[Node]:
-        one, phi = self.graph.const(1), self.phi
+        """The lower triangle of minus the prior's Hessian, flat."""
+        one = self.graph.const(1)
+        phi = self.phi
         slope = gradient([(self.prior, one)], phi)
         return [-entry for i, row in enumerate(slope) for entry in gradient([(row, one)], phi[: i + 1])]
 
     def _linearised_curvature(self) -> list[Node]:
         """The prior's precision plus the rows' expected information, as in Karimi, Lavielle and Moulines (29)."""
-        g, phi = self.graph, self.phi
+        g = self.graph
+        phi = self.phi
         pairs = list(zip(*np.tril_indices(len(phi)), strict=True))
         curvature = self._prior_curvature()
         for t, term in enumerate(self.terms):

@@ -135,10 +135,7 @@ class Recurrence:
     def specialised(self, arguments: Sequence[Node]) -> Recurrence:
         """A copy for inputs that vary as these nodes of any graph do. Constants are folded in, and are not inputs."""
         g = Graph()
-        leaves = {
-            old: g.const(x.key) if x.op == "const" else leaf(g, "input", SUBJECT if _is_steady(x) else ROW)
-            for old, x in zip(self.inputs, arguments, strict=True)
-        }
+        leaves = {old: _input_like(g, x) for old, x in zip(self.inputs, arguments, strict=True)}
         leaves |= {node: leaf(g, node.op) for node in self.nodes if node.op in REGISTERS}
         new = transplant(g, self.nodes, leaves)
         return Recurrence(
@@ -155,7 +152,14 @@ def _is_steady(node: Node) -> bool:
     return node.level < ROW
 
 
+def _input_like(g: Graph, x: Node) -> Node:
+    if x.op == "const":
+        return g.const(x.key)
+    return leaf(g, "input", SUBJECT if _is_steady(x) else ROW)
+
+
 def _mapped(body: Sequence[Statement], new: Callable[[Node], Node]) -> list[Statement]:
+    """The body with new nodes, less the statements that then do nothing."""
     statements: list[Statement] = []
     for s in body:
         if isinstance(s, Assign):

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_saem.compiler.native.lanes import LANES
-from pymc_saem.compiler.native.loops import row_width
-from pymc_saem.compiler.native.recurrence import SIGNATURE, compile_recurrence
+from pymc_saem.compiler.native.recurrence import SIGNATURE, compile_recurrence, row_width
 from pymc_saem.compiler.recurrence import Recurrence
 from pymc_saem.compiler.tangent import with_row_jacobians, with_tangents
 
@@ -40,7 +39,8 @@ class Series:
 
     def pull_back(self, inputs: Sequence[np.ndarray], positions: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
         """The derivatives, (positions, rows), of the results times ``weights``, by the inputs at these positions."""
-        recurrence, columns = self.recurrence, [x[:, None] for x in inputs]
+        recurrence = self.recurrence
+        columns = [x[:, None] for x in inputs]
         steady, _ = recurrence.split(range(len(inputs)))
         if not set(positions) <= set(steady):
             if positions not in self._derived:
@@ -59,7 +59,8 @@ class Series:
         """The adjoint of the states before each row solves a banded triangular system, so the cost is linear."""
         from scipy.linalg.lapack import dtbtrs
 
-        n, rows = len(self.recurrence.carried), len(jacobians)
+        n = len(self.recurrence.carried)
+        rows = len(jacobians)
         order = np.empty(rows, int)
         order[self.offsets[self.row_series] + jacobians[:, 0].astype(int) - 1] = np.arange(rows)
         matrices = jacobians[:, 1:].reshape(rows, n + len(weights), -1)
@@ -78,8 +79,10 @@ class Series:
 
     def _run(self, recurrence: Recurrence, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """All outputs, (rows, outputs, batch). Series of like length share a vector, padded with their first rows."""
-        batch, counts = max(x.shape[1] for x in inputs), np.diff(self.offsets)
+        batch = max(x.shape[1] for x in inputs)
+        counts = np.diff(self.offsets)
         steady, varying = recurrence.split([np.broadcast_to(x, (self.offsets[-1], batch)) for x in inputs])
+        # Each lane is one series at one draw, and each group of lanes is a vector.
         lanes = len(counts) * batch
         rank, draw = np.divmod(np.minimum(np.arange(lanes + -lanes % LANES), lanes - 1).reshape(-1, LANES), batch)
         series = np.argsort(counts, kind="stable")[rank]
@@ -87,8 +90,9 @@ class Series:
         offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
         group = np.repeat(np.arange(len(series)), lengths)
         step = (np.arange(len(group)) - offsets[group])[:, None]
-        real = step < counts[series][group]
-        row, row_draw = self.offsets[series][group] + step * real, draw[group]
+        real = step < counts[series][group]  # and not padding
+        row = self.offsets[series][group] + step * real
+        row_draw = draw[group]
 
         constants = np.empty((len(series), len(steady), LANES))
         for k, x in enumerate(steady):

@@ -26,19 +26,17 @@ def _push(node: Node, tangents: list[Tangent]) -> Tangent:
     g = node.graph
     if node.op in FLAT or not any(tangents):
         return {}
-    if node.op == "where":
-        _, a, b = tangents
-        return {d: g("where", node.args[0], a.get(d, 0), b.get(d, 0)) for d in sorted({*a, *b})}
-    if node.op in ("max", "min"):
-        a, b = tangents
-        first = PARTIALS[node.op](g, node, *node.args)[0]
+    if node.op in ("where", "max", "min"):
+        a, b = tangents[-2:]
+        first = node.args[0] if node.op == "where" else PARTIALS[node.op](g, node, *node.args)[0]
         return {d: g("where", first, a.get(d, 0), b.get(d, 0)) for d in sorted({*a, *b})}
     parts = defaultdict(list)
     for tangent, partial in zip(tangents, PARTIALS[node.op](g, node, *node.args), strict=True):
         for d, x in tangent.items():
             part = x * partial
             parts[d].append(g("nan_to_zero", part) if node.op in _SINGULAR else part)
-    return {d: total for d in sorted(parts) if not (total := g.sum(parts[d])).equals(0)}
+    totals = {d: g.sum(parts[d]) for d in sorted(parts)}
+    return {d: total for d, total in totals.items() if not total.equals(0)}
 
 
 def with_tangents(recurrence: Recurrence, seeds: Sequence[tuple[int, int]], directions: int) -> Recurrence:
@@ -64,10 +62,12 @@ def with_row_jacobians(recurrence: Recurrence, positions: Sequence[int]) -> Recu
     the outputs, by the carried states before the row and by the inputs at these positions.
     """
     new = recurrence.specialised(recurrence.inputs)
-    g, n = new.graph, len(new.carried)
+    g = new.graph
+    n = len(new.carried)
     known = {new.inputs[position]: {n + k: g.const(1)} for k, position in enumerate(positions)}
     known |= {state: {k: leaf(g, "control")} for k, state in enumerate(new.carried)}
-    body, place = _differentiated(new, known), leaf(g, "control")
+    body = _differentiated(new, known)
+    place = leaf(g, "control")
     identity = {x: g.const(d == k) for k, state in enumerate(new.carried) for d, x in known[state].items()}
     outputs = [place, *_dense(new, [*new.carried, *new.outputs], known, n + len(positions))]
     return replace(new, body=[Assign(identity | {place: place + 1}), *body], outputs=outputs)
@@ -99,14 +99,17 @@ def _differentiated(recurrence: Recurrence, known: dict[Node, Tangent]) -> list[
 def _reach(recurrence: Recurrence, seeds: Mapping[Node, Tangent]) -> dict[Node, set[int]]:
     """The directions that reach each state, on any pass."""
     reach = {node: set(seeds.get(node, ())) for node in recurrence.nodes}
-    flows = [(node, node.args[node.op == "where" :]) for node in recurrence.nodes if node.args and node.op not in FLAT]
+    computed = [node for node in recurrence.nodes if node.args and node.op not in FLAT]
+    flows = [(node, node.args[1:] if node.op == "where" else node.args) for node in computed]
     for statement in walk(recurrence.body):
         if isinstance(statement, Assign):
             flows += [(register, (x,)) for register, x in statement.values.items() if register.op == "state"]
-    before = -1
-    while before != (before := sum(map(len, reach.values()))):
+    growing = True
+    while growing:
+        before = sum(map(len, reach.values()))
         for node, sources in flows:
             reach[node].update(*(reach[source] for source in sources))
+        growing = sum(map(len, reach.values())) > before
     return {node: directions for node, directions in reach.items() if node.op == "state"}
 
 
@@ -114,7 +117,8 @@ def with_partials(outputs: list[Node], by: int) -> list[Node]:
     """The same expressions of a program, with each result of a run ``given`` its derivatives, for the reverse mode."""
     runs = [node for node in ancestors(outputs) if node.op == "run" and node.depends & by]
     while runs:
-        run, g = runs[0], runs[0].graph
+        run = runs[0]
+        g = run.graph
         recurrence, level = run.key
         sources, slopes = _sources(run, by)
         seeds = [(k, sources.index(source)) for k, slope in enumerate(slopes) for source in slope]
@@ -123,12 +127,14 @@ def with_partials(outputs: list[Node], by: int) -> list[Node]:
         replacements = {}
         for node in ancestors(outputs):
             if node.op == "result" and node.args[0] is run:
-                first, row = len(recurrence.outputs) + node.key * len(sources), node.args[1]
+                first = len(recurrence.outputs) + node.key * len(sources)
+                row = node.args[1]
                 pairs = [x for d, source in enumerate(sources) for x in (source, g.result(richer, first + d, row))]
                 replacements[node] = g("given", g.result(richer, node.key, row), *pairs)
         # A later run may take this one's results as inputs.
         new = g.substitute([*outputs, *runs[1:]], replacements)
-        outputs, runs = new[: len(outputs)], new[len(outputs) :]
+        runs = new[len(outputs) :]
+        outputs = new[: len(outputs)]
     return outputs
 
 

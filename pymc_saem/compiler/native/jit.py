@@ -7,19 +7,21 @@ import hashlib
 import os
 import tempfile
 import threading
+from _ctypes import CFuncPtr
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from pymc_saem.compiler.functions import SPECIAL
 
 MAY_COMPILE = ContextVar("may_compile", default=False)  # set while the compiled back end is at work
 COMPILING = threading.RLock()  # held while a kernel is looked up or made
-_loaded: dict[str, tuple[int, Any]] = {}  # each address with the engine that keeps it alive
+_loaded: dict[str, tuple[int, object]] = {}  # each address with the engine that keeps it alive
 
 
 def cache_directory() -> Path:
-    if chosen := os.environ.get("PYMC_SAEM_CACHE"):
+    chosen = os.environ.get("PYMC_SAEM_CACHE")
+    if chosen:
         return Path(chosen)
     import platformdirs
 
@@ -27,7 +29,7 @@ def cache_directory() -> Path:
 
 
 @functools.cache
-def _host() -> tuple[Any, str, str]:
+def _host() -> tuple[ModuleType, str, str]:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -56,7 +58,8 @@ def _load(text: str, optimise: bool) -> int:
         code = _read(path)
         if code is None:
             module = llvm.parse_assembly(text)
-            module.triple, module.data_layout = target.triple, str(machine.target_data)
+            module.triple = target.triple
+            module.data_layout = str(machine.target_data)
             module.verify()
             code = machine.emit_object(module)
             _write(path, code)
@@ -72,14 +75,20 @@ def _read(path: Path) -> bytes | None:
         stored = path.read_bytes()
     except OSError:
         return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    code = stored[hashlib.sha256().digest_size :]
+    return code if _sealed(code) == stored else None
+
+
+def _sealed(code: bytes) -> bytes:
+    """With a checksum in front, because damaged machine code must never run."""
+    return hashlib.sha256(code).digest() + code
 
 
 def _write(path: Path, code: bytes) -> None:
     with contextlib.suppress(OSError):  # without a cache the next process compiles again, and nothing else changes
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
+            file.write(_sealed(code))
         os.replace(file.name, path)
 
 
@@ -88,14 +97,23 @@ def scalar_function(name: str) -> int:
     """The address of a C function of doubles, from SciPy or the C library."""
     if name not in SPECIAL:
         library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
-        return int(ctypes.cast(getattr(library, name.replace("arc", "a")), ctypes.c_void_p).value or 0)
-    from scipy.special import cython_special
-
+        return _address(getattr(library, name.replace("arc", "a")))
     if name == "zeta":  # SciPy exports no C version of the Hurwitz function
         from scipy.special import zeta
 
         callback = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3, ctypes.c_int)(lambda s, x, _: zeta(s, x))
-        return _loaded.setdefault(name, (int(ctypes.cast(callback, ctypes.c_void_p).value or 0), callback))[0]
+        return _loaded.setdefault(name, (_address(callback), callback))[0]
+    return _cython_function(name)
+
+
+def _address(function: CFuncPtr) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _cython_function(name: str) -> int:
+    """SciPy exports each in a capsule. A function of several types has a numbered name for each."""
+    from scipy.special import cython_special
+
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)

@@ -1,7 +1,4 @@
-"""Scalar operations as LLVM instructions on SIMD vectors. Each lane is one draw.
-
-Only numbers and names made here enter the text: nothing that a user typed does.
-"""
+"""Scalar operations as LLVM instructions on SIMD vectors. Each lane is one draw."""
 
 import math
 import struct
@@ -9,6 +6,8 @@ from collections.abc import Sequence
 from functools import cache, reduce
 
 import numpy as np
+
+from pymc_saem.compiler.native.writer import Writer
 
 LANES = 4
 REAL, INTEGER, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
@@ -18,9 +17,21 @@ Value = str | float  # a register, or a constant for every lane
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "rint": "rint"}
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_SMALLEST = 2.2250738585072014e-308
-_TAIL_CENTRE = 5.0
+# log(2) in two parts, of which the first times an exponent is exact.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+_MANTISSA = 52  # bits
+_BIAS = 1023  # of the exponent
+_SMALLEST = 2.2250738585072014e-308  # below it numbers are subnormal, and slow
+_EXP_RANGE = (-708.0, 709.4)  # where 2ⁿ, for the nearest n, is a normal number
+# The terms of each series that reach double precision over its range.
+_EXP_TERMS = 12
+_LOG_TERMS = 10
+_SOFTPLUS_TERMS = 15
+_TAIL_TERMS = 24
+_TAIL_CENTRE = 5.0  # the point of the normal tail that is mapped to the middle of its series' range
+_FRACTION_FROM = 2.0  # from here Laplace's continued fraction converges, within this depth:
+_FRACTION_DEPTH = 200
 
 
 def _bits(x: float) -> int:
@@ -37,40 +48,23 @@ def _tail_series() -> list[float]:
 
     def function(t: float) -> float:
         x = _TAIL_CENTRE * (1 + t) / (1 - t)
-        if x < 2:
+        if x < _FRACTION_FROM:
             return (1 + x) * math.erfc(x / math.sqrt(2)) * math.exp(x * x / 2) / 2
-        fraction = reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x)  # Laplace's, for Mills's ratio
+        fraction = reduce(lambda rest, k: x + k / rest, range(_FRACTION_DEPTH, 0, -1), x)  # one over Mills's ratio
         return (1 + x) / fraction / math.sqrt(2 * math.pi)
 
-    nodes = np.cos(np.pi * (np.arange(24) + 0.5) / 24)
+    nodes = np.cos(np.pi * (np.arange(_TAIL_TERMS) + 0.5) / _TAIL_TERMS)
     return [float(c) for c in np.linalg.solve(np.vander(nodes, increasing=True), [function(t) for t in nodes])]
 
 
-class Code:
-    """The body of one function."""
+class Code(Writer):
+    """A function of vectors. If it ``fuses``, a product and a sum may share one rounding."""
 
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-        self.calls: list[str] = []  # scalar functions, in the order of the table that the caller passes
-        self.declarations: dict[str, None] = {}
-        self.known: dict[str, str] = {}  # pure instructions whose result is in scope
+    def __init__(self, parameters: str, fuses: bool = False) -> None:
+        super().__init__(parameters)
+        self._fuses = fuses
         self._flags: dict[str, str] = {}  # numbers made from a comparison, with its result
-        self.fuses = False  # whether a product and a sum may share one rounding
-        self._count = 0
-
-    def name(self) -> str:
-        self._count += 1
-        return f"v{self._count}"
-
-    def effect(self, instruction: str) -> str:
-        register = f"%{self.name()}"
-        self.lines.append(f"{register} = {instruction}")
-        return register
-
-    def pure(self, instruction: str) -> str:
-        if instruction not in self.known:
-            self.known[instruction] = self.effect(instruction)
-        return self.known[instruction]
+        self._negated: dict[Value, Value] = {}  # each result of a negation, with its argument
 
     def splat(self, scalar: str) -> str:
         first = self.pure(f"insertelement {REAL} poison, double {scalar}, i32 0")
@@ -79,20 +73,28 @@ class Code:
     def lane(self, value: Value, lane: int) -> str:
         return self.pure(f"extractelement {REAL} {_text(value)}, i32 {lane}")
 
-    def link(self, name: str, kind: str) -> str:
-        """An entry of the table that the caller passes."""
-        if name not in self.calls:
-            self.calls.append(name)
-        return self.pure(
-            f"load {kind}, ptr {self.pure(f'getelementptr ptr, ptr %calls, i64 {self.calls.index(name)}')}"
-        )
+    def any_lane(self, flag: str) -> str:
+        return self.effect(f"icmp ne i{LANES} {self.effect(f'bitcast {FLAG} {flag} to i{LANES}')}, 0")
+
+    def load_scalar(self, pointer: str) -> str:
+        """One number, for every lane."""
+        return self.splat(self.load("double", pointer))
+
+    def load_vector(self, base: str, k: int) -> str:
+        """One of the vectors that lie side by side from an address."""
+        return self.load(REAL, self.cell(base, k * LANES))
 
     def store(self, value: Value, pointer: str) -> None:
-        self.lines.append(f"store {REAL} {_text(value)}, ptr {pointer}, align 8")
+        self.save(REAL, _text(value), pointer)
+
+    def store_all(self, values: Sequence[Value], base: str) -> None:
+        for k, value in enumerate(values):
+            self.store(value, self.cell(base, k * LANES))
 
     def __call__(self, op: str, *args: Value) -> str:
+        """Write one of the operations in FUNCTIONS. Those with no method ``_op_<name>`` are called in a library."""
         if op in _ARITHMETIC:
-            return self.pure(f"{_ARITHMETIC[op]}{' contract' * self.fuses} {REAL} {_text(args[0])}, {_text(args[1])}")
+            return self.pure(f"{_ARITHMETIC[op]}{' contract' * self._fuses} {REAL} {_text(args[0])}, {_text(args[1])}")
         if op in _COMPARISONS:
             return self._number(self.compare(_COMPARISONS[op], *args))
         if op in _INTRINSICS:
@@ -117,13 +119,12 @@ class Code:
         return number
 
     def _intrinsic(self, name: str, *args: Value) -> str:
-        function = f"{REAL} @llvm.{name}.v{LANES}f64"
-        self.declarations[f"declare {function}({', '.join([REAL] * len(args))})"] = None
-        return self.pure(f"call {function}({', '.join(f'{REAL} {_text(a)}' for a in args)})")
+        return self.intrinsic(f"{name}.v{LANES}f64", REAL, [(REAL, _text(a)) for a in args])
 
     def _call(self, op: str, args: Sequence[Value]) -> str:
         """Call a scalar function for each lane. Cython's take a trailing flag, which the C library's ignore."""
-        function, result = self.link(op, "ptr"), "poison"
+        function = self.link(op, "ptr")
+        result = "poison"
         for lane in range(LANES):
             scalars = [self.lane(a, lane) for a in args]
             value = self.pure(f"call double {function}({''.join(f'double {s}, ' for s in scalars)}i32 0)")
@@ -140,7 +141,7 @@ class Code:
         pairs = [self._fma(high, x, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
         return self._polynomial(self("mul", x, x), [*pairs, *coefficients[2 * len(pairs) :]])
 
-    def _integer(self, op: str, x: str, n: int) -> str:
+    def _bitwise(self, op: str, x: str, n: int) -> str:
         return self.pure(f"{op} {INTEGER} {x}, <{', '.join([f'i64 {n}'] * LANES)}>")
 
     def _to_bits(self, x: Value) -> str:
@@ -151,15 +152,15 @@ class Code:
 
     def _exponential(self, x: Value, offset: float) -> str:
         """exp(x) + offset as 2ⁿ exp(r), with |r| < log(2) / 2. A subnormal result is zero."""
-        rounder = 1.5 * 2**52 + 1023  # adding it rounds to a whole number, and leaves 2ⁿ's exponent in the low bits
+        rounder = 1.5 * 2**_MANTISSA + _BIAS  # adding it rounds, and leaves 2ⁿ's exponent in the low bits
         shifted = self._fma(x, 1 / math.log(2), rounder)
         n = self("sub", shifted, rounder)
         r = self._fma(n, -_LN2_LOW, self._fma(n, -_LN2_HIGH, x))
-        power = self._from_bits(self._integer("shl", self._to_bits(shifted), 52))
-        series = self._polynomial(r, [1 / math.factorial(k) for k in range(1, 13)])
+        power = self._from_bits(self._bitwise("shl", self._to_bits(shifted), _MANTISSA))
+        series = self._polynomial(r, [1 / math.factorial(k) for k in range(1, _EXP_TERMS + 1)])
         value = self._fma(self("mul", power, r), series, self("add", power, offset) if offset else power)
-        value = self.select(self.compare("olt", x, -708.0), offset, value)
-        return self.select(self.compare("ogt", x, 709.4), math.inf, value)
+        value = self.select(self.compare("olt", x, _EXP_RANGE[0]), offset, value)
+        return self.select(self.compare("ogt", x, _EXP_RANGE[1]), math.inf, value)
 
     def _op_exp(self, x: Value) -> str:
         return self._exponential(x, 0.0)
@@ -170,12 +171,12 @@ class Code:
     def _op_log(self, x: Value) -> str:
         """n log(2) + 2 artanh((m - 1) / (m + 1)), where x = 2ⁿ m and m² is between 1/2 and 2."""
         low = _bits(math.sqrt(0.5))
-        bits = self._integer("add", self._to_bits(x), _bits(1.0) - low)
-        exponent = self._from_bits(self._integer("or", self._integer("lshr", bits, 52), _bits(2.0**52)))
-        m = self._from_bits(self._integer("add", self._integer("and", bits, 2**52 - 1), low))
+        bits = self._bitwise("add", self._to_bits(x), _bits(1.0) - low)
+        exponent = self._from_bits(self._bitwise("or", self._bitwise("lshr", bits, _MANTISSA), _bits(2.0**_MANTISSA)))
+        m = self._from_bits(self._bitwise("add", self._bitwise("and", bits, 2**_MANTISSA - 1), low))
         s = self("div", self("sub", m, 1.0), self("add", m, 1.0))
-        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(10)])
-        value = self._fma(self("sub", exponent, 2.0**52 + 1023), math.log(2), self("mul", s, series))
+        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(_LOG_TERMS)])
+        value = self._fma(self("sub", exponent, 2.0**_MANTISSA + _BIAS), math.log(2), self("mul", s, series))
         value = self.select(self.compare("olt", x, math.inf), value, x)
         outside = self.select(self.compare("olt", x, 0.0), math.nan, -math.inf)
         return self.select(self.compare("olt", x, _SMALLEST), outside, value)
@@ -194,7 +195,7 @@ class Code:
 
     def _decay(self, x: Value) -> str:
         """exp(-|x|), computed once for x and -x."""
-        return self("exp", self("neg", self("abs", self.known.get(f"negative of {x}", x))))
+        return self("exp", self("neg", self("abs", self._negated.get(x, x))))
 
     def _op_sigmoid(self, x: Value) -> str:
         decay = self._decay(x)
@@ -205,16 +206,18 @@ class Code:
         """log(1 + e) = 2 artanh(e / (2 + e)), which needs no reduction of range for e up to 1."""
         decay = self._decay(x)
         s = self("div", decay, self("add", decay, 2.0))
-        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(15)])
+        series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(_SOFTPLUS_TERMS)])
         return self._fma(s, series, self.select(self.compare("olt", x, 0.0), 0.0, x))
 
     def _op_log1mexp(self, x: Value) -> str:
-        far, near = self("log1p", self("neg", self("exp", x))), self("log", self("neg", self("expm1", x)))
+        far = self("log1p", self("neg", self("exp", x)))
+        near = self("log", self("neg", self("expm1", x)))
         return self.select(self.compare("olt", x, -math.log(2)), far, near)
 
     def _op_log_ndtr(self, x: Value) -> str:
         """From the smaller tail, which is exp(-x² / 2) times a slowly varying factor."""
-        size, below = self("abs", x), self.compare("olt", x, 0.0)
+        size = self("abs", x)
+        below = self.compare("olt", x, 0.0)
         t = self("sub", 1.0, self("div", 2 * _TAIL_CENTRE, self("add", size, _TAIL_CENTRE)))
         factor = self("div", self._polynomial(t, _tail_series()), self("add", size, 1.0))
         exponent = self("mul", self("mul", x, x), -0.5)
@@ -229,7 +232,7 @@ class Code:
 
     def _op_neg(self, x: Value) -> str:
         negative = self.pure(f"fneg {REAL} {_text(x)}")
-        self.known[f"negative of {negative}"] = _text(x)
+        self._negated[negative] = x
         return negative
 
     def _op_sign(self, x: Value) -> str:
