@@ -1,11 +1,10 @@
 """The log density of each variable, element by element, on the tape.
 
-The commonest laws are written out here. That spares building PyMC's graphs for them, which takes longer than a small
-fit, and it tells the linearised proposal and the residuals what the mean and sd are. Every other law is PyMC's own.
+The commonest distributions are written out here. That spares building PyMC's graphs for them, which takes longer than
+a small fit, and it tells the linearised proposal and the residuals what the mean and sd are. The rest are PyMC's own.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,10 +15,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_saem.errors import ModelError
-from pymc_saem.model.tape import Symbolic, Tape, Tensor
+from pymc_saem.model.tape import Index, Symbolic, Tape, Tensor, any_symbolic
 from pymc_saem.model.tracer import Tracer
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_GAUSSIAN = ("NormalRV", "LogNormalRV")
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,16 @@ class Term:
     mean: np.ndarray | None = None  # with sd: the element is Gaussian, perhaps after taking logs
     sd: np.ndarray | None = None
 
-    def __getitem__(self, index: Any) -> "Term":
+    def __getitem__(self, index: Index) -> "Term":
         mean, sd = (None if x is None else x[index] for x in (self.mean, self.sd))
         return Term(self.name, self.ids[index], self.rows[index], mean, sd)
 
 
+OwnedTerm = tuple[Term, np.ndarray]  # a term, and the subject of each of its elements
+
+
 def family(rv: Variable) -> str:
+    """The name of the variable's op, such as ``NormalRV``."""
     return type(rv.owner.op).__name__
 
 
@@ -46,6 +50,7 @@ def parameters(tracer: Tracer, rv: Variable) -> list[Tensor]:
 
 
 def make_term(tape: Tape, name: str, log_density: Tensor, *gaussian: Tensor) -> Term:
+    """A flat term. ``gaussian`` is its mean and sd, if it has them."""
     ids = tape.ids(log_density)
     moments = (np.broadcast_to(tape.ids(x), ids.shape).reshape(-1) for x in gaussian)
     return Term(name, ids.reshape(-1), np.arange(ids.size, dtype=np.int32), *moments)
@@ -58,13 +63,13 @@ def normal(tape: Tape, value: Tensor, mean: Tensor, sd: Tensor, offset: Tensor =
     return tape("sub", constant, tape("mul", tape("mul", z, z), 0.5))
 
 
-def log_density(tracer: Tracer, model: Any, rv: Variable, value: Tensor) -> Tensor:
+def log_density(tracer: Tracer, model: pm.Model, rv: Variable, value: Tensor) -> Tensor:
     """PyMC's log density of a variable."""
     placeholder = rv.type()
     tracer.values[placeholder] = value
     try:
-        law = rv if isinstance(rv.owner.op, RandomVariable) else _detached(tracer, model, rv)
-        graph = _logprob(law.owner.op, (placeholder,), *law.owner.inputs)
+        node = (rv if isinstance(rv.owner.op, RandomVariable) else _detached(tracer, model, rv)).owner
+        graph = _logprob(node.op, (placeholder,), *node.inputs)
     except NotImplementedError:
         # A derived distribution: PyMC has to rewrite the graph, and then refers to its value variables.
         try:
@@ -74,64 +79,85 @@ def log_density(tracer: Tracer, model: Any, rv: Variable, value: Tensor) -> Tens
     return tracer(graph[0] if isinstance(graph, list | tuple) else graph)
 
 
-def observed_terms(tracer: Tracer, model: Any, rv: Variable, value: np.ndarray) -> list[Term]:
+def observed_terms(tracer: Tracer, model: pm.Model, rv: Variable, value: np.ndarray) -> list[Term]:
     """The terms of an observed variable, without its missing values."""
-    tape, name, law = tracer.tape, rv.name, rv
-    missing = np.isnan(value)
-    if family(rv) == "PartialObservedRV":
-        law, missing = rv.owner.inputs[0], tracer(rv.owner.inputs[1])
-        value, known = np.full(missing.shape, value.flat[0] if value.size else 0), value
-        value[~missing] = known
-    kind = family(law)
-    if kind in ("NormalRV", "LogNormalRV"):
-        mean, sd = parameters(tracer, law)
-        y = value if kind == "NormalRV" else tape("log", value)
-        terms = [make_term(tape, name, normal(tape, y, mean, sd, 0.0 if kind == "NormalRV" else -y), mean, sd)]
-    elif kind == "CensoredRV" and (censored := _censored_normal(tracer, name, law, value)):
-        terms = censored
-    elif kind == "BernoulliRV" and (logit := _logit(tape, parameters(tracer, law)[0])) is not None:
-        sign = np.where((value == 0) | (value == 1), 1 - 2.0 * value, np.nan)
-        terms = [make_term(tape, name, tape("neg", tape("softplus", tape("mul", logit, sign))))]
-    elif law is rv:
-        terms = [make_term(tape, name, log_density(tracer, model, rv, value))]
-    else:
-        terms = [make_term(tape, name, tracer(pm.logp(_detached(tracer, model, law), value)))]
+    if family(rv) != "PartialObservedRV":
+        terms = _written_out(tracer, rv.name, rv, value)
+        terms = terms or [make_term(tracer.tape, rv.name, log_density(tracer, model, rv, value))]
+        return _without(terms, np.isnan(value))
+    # PyMC has set the missing values apart. Any observed value will do in their places.
+    distribution = rv.owner.inputs[0]
+    missing = tracer(rv.owner.inputs[1])
+    filled = np.full(missing.shape, value.flat[0] if value.size else 0)
+    filled[~missing] = value
+    terms = _written_out(tracer, rv.name, distribution, filled)
+    terms = terms or [make_term(tracer.tape, rv.name, tracer(pm.logp(_detached(tracer, model, distribution), filled)))]
+    return _without(terms, missing)
+
+
+def _without(terms: list[Term], missing: np.ndarray) -> list[Term]:
     if not missing.any():
         return terms
-    size = sum(len(term.ids) for term in terms)
-    by_row = missing.reshape(size, -1)
+    by_row = missing.reshape(sum(len(term.ids) for term in terms), -1)
     if np.any(by_row.any(1) != by_row.all(1)):
         raise ModelError(
-            f"Some rows of the multivariate {name} are partly missing. Write its density for the observed parts: "
-            "one variable for each pattern of missing values."
+            f"Some rows of the multivariate {terms[0].name} are partly missing. Write its density for the observed "
+            "parts: one variable for each pattern of missing values."
         )
     return [term[~by_row[term.rows, 0]] for term in terms]
 
 
-def _logit(tape: Tape, p: Tensor) -> Symbolic | None:
-    """x, if p is the logistic function of x."""
-    if not isinstance(p, Symbolic) or tape.ops(p.ids.reshape(-1)) != {"sigmoid"}:
-        return None
-    _, [x] = tape.made_by(p.ids.reshape(-1), "sigmoid")
-    return Symbolic(x.reshape(p.shape))
-
-
-def _detached(tracer: Tracer, model: Any, law: Variable) -> Variable:
-    """A law with inputs in place of the model's variables, which PyMC would otherwise clone and rewrite."""
-    parents = set(ancestors(law.owner.inputs, blockers=model.basic_RVs))  # PyTensor 2 refuses to replace any others
+def _detached(tracer: Tracer, model: pm.Model, distribution: Variable) -> Variable:
+    """A distribution with inputs in place of the model's variables, which PyMC would otherwise clone and rewrite."""
+    # PyTensor 2 refuses to replace any but these.
+    parents = set(ancestors(distribution.owner.inputs, blockers=model.basic_RVs))
     stand_ins = {rv: rv.type() for rv in model.basic_RVs if rv in tracer.values and rv in parents}
     tracer.values.update({new: tracer.values[rv] for rv, new in stand_ins.items()})
-    return graph_replace(law, stand_ins, strict=False) if stand_ins else law
+    return graph_replace(distribution, stand_ins, strict=False) if stand_ins else distribution
 
 
-def _censored_normal(tracer: Tracer, name: str, rv: Variable, value: np.ndarray) -> list[Term] | None:
-    tape, (base, *limits) = tracer.tape, rv.owner.inputs
-    lower, upper = (tracer(limit) for limit in limits)
-    if family(base) not in ("NormalRV", "LogNormalRV") or isinstance(lower, Symbolic) or isinstance(upper, Symbolic):
-        return None
+def _written_out(tracer: Tracer, name: str, distribution: Variable, value: np.ndarray) -> list[Term]:
+    """The terms of one of the commonest distributions, and none for any other."""
+    if family(distribution) in _GAUSSIAN:
+        y, log_jacobian = _on_normal_scale(tracer.tape, distribution, value)
+        mean, sd = parameters(tracer, distribution)
+        return [make_term(tracer.tape, name, normal(tracer.tape, y, mean, sd, log_jacobian), mean, sd)]
+    if family(distribution) == "CensoredRV":
+        return _censored_normal(tracer, name, distribution, value)
+    if family(distribution) == "BernoulliRV":
+        return _logistic(tracer, name, distribution, value)
+    return []
+
+
+def _on_normal_scale(tape: Tape, distribution: Variable, value: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The values on the scale where they are normal, and the logarithm of that change's Jacobian."""
+    if family(distribution) == "NormalRV":
+        return value, 0.0
+    y = tape("log", value)
+    return y, -y
+
+
+def _logistic(tracer: Tracer, name: str, distribution: Variable, value: np.ndarray) -> list[Term]:
+    tape = tracer.tape
+    [p] = parameters(tracer, distribution)
+    if not isinstance(p, Symbolic) or tape.ops(p.ids.reshape(-1)) != {"sigmoid"}:
+        return []
+    _, [logit] = tape.made_by(p.ids.reshape(-1), "sigmoid")
+    sign = np.where((value == 0) | (value == 1), 1 - 2.0 * value, np.nan)
+    against = tape("mul", Symbolic(logit.reshape(p.shape)), sign)  # the log odds against the outcome
+    return [make_term(tape, name, tape("neg", tape("softplus", against)))]
+
+
+def _censored_normal(tracer: Tracer, name: str, distribution: Variable, value: np.ndarray) -> list[Term]:
+    """A Gaussian term for the measured rows, and another term for those at a limit."""
+    tape = tracer.tape
+    base, *limits = distribution.owner.inputs
+    lower, upper = map(tracer, limits)
+    if family(base) not in _GAUSSIAN or any_symbolic(lower, upper):
+        return []
     mean, sd = parameters(tracer, base)
-    y = value if family(base) == "NormalRV" else tape("log", value)
-    offset = np.where((value < lower) | (value > upper), -np.inf, 0.0 if family(base) == "NormalRV" else -y)
+    y, log_jacobian = _on_normal_scale(tape, base, value)
+    offset = np.where((value < lower) | (value > upper), -np.inf, log_jacobian)
     side = np.broadcast_to(np.where(value == lower, 1.0, np.where(value == upper, -1.0, 0.0)), offset.shape)
     inside = make_term(tape, name, normal(tape, y, mean, sd, offset), mean, sd)
     z = tape("div", tape("mul", tape("sub", y, mean), side), sd)

@@ -3,41 +3,39 @@
 import numpy as np
 
 from pymc_saem.errors import ModelError
-from pymc_saem.model.densities import Term
-from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
+
+_GENERAL_ADVICE = (
+    "Check that the observed value is one that the distribution allows, that its parameters are in range there, and "
+    "that no covariate is missing; or pass other initvals."
+)
 
 
 def not_finite(reading: Reading, subjects: np.ndarray) -> ModelError:
     """The error for these subjects, naming the first row at fault."""
-    tape, labels = reading.tape, reading.subject_axis[1]
-    theta, effects = tape.start("theta")[:, None], tape.start("phi")[:, None]
+    labels = reading.subject_axis[1]
 
     def values(ids: np.ndarray) -> np.ndarray:
-        return Evaluation(tape, [Symbolic(ids)])(theta, effects)[0][:, 0]
+        return reading.tracer.example(Symbolic(ids))
 
     for term, subject in reading.priors + reading.terms:
         density = values(term.ids)
         bad = np.flatnonzero(~np.isfinite(density) & np.isin(subject, subjects))
-        if len(bad):
-            first: Term = term[bad[:1]]
-            where = f"row {first.rows[0]} of {term.name} (subject {labels[subject[bad[0]]]})"
-            others = f", and at {len(bad) - 1} more" if len(bad) > 1 else ""
-            moments = None if first.mean is None or first.sd is None else (values(first.mean)[0], values(first.sd)[0])
-            return ModelError(
-                f"The log density is {density[bad[0]]} at the start, at {where}{others}. {_cause(moments)}"
-            )
+        if not len(bad):
+            continue
+        first = term[bad[:1]]
+        where = f"row {first.rows[0]} of {term.name} (subject {labels[subject[bad[0]]]})"
+        if len(bad) > 1:
+            where += f", and at {len(bad) - 1} more"
+        advice = _GENERAL_ADVICE
+        if first.mean is not None and first.sd is not None:
+            advice = _gaussian_advice(values(first.mean)[0], values(first.sd)[0])
+        return ModelError(f"The log density is {density[bad[0]]} at the start, at {where}. {advice}")
     return ModelError(f"The density of subject {labels[subjects[0]]} is not finite at the start. Try other initvals.")
 
 
-def _cause(moments: tuple[float, float] | None) -> str:
-    if moments is None:
-        return (
-            "Check that the observed value is one that the distribution allows, that its parameters are in range "
-            "there, and that no covariate is missing; or pass other initvals."
-        )
-    mean, sd = moments
+def _gaussian_advice(mean: float, sd: float) -> str:
     if sd == 0 and mean == 0:
         return (
             "The error is proportional and the prediction there is zero, so the sd is zero. Add an additive error "

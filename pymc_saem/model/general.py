@@ -1,28 +1,33 @@
 """The NumPy back end for a graph with no scalar program: it runs the whole tape, and differentiates numerically."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from pymc_saem.model.densities import Term
+from pymc_saem.compiler.functions import numerically, segment_sums
+from pymc_saem.model.densities import OwnedTerm
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.subjects import Subjects, ranks
 from pymc_saem.model.tape import Symbolic, Tape
+
+# Steps of central differences, relative to the size of the value.
+_SLOPE_STEP = 1e-5  # about the cube root of the precision
+_CURVATURE_STEP = 1e-2  # wide, for a prior that is nearly quadratic
+_SMALLEST_SIZE = 0.05  # so that a value of zero has a step
 
 
 class _Sum:
     """Some terms, summed for each subject."""
 
-    def __init__(self, tape: Tape, terms: Sequence[tuple[Term, np.ndarray]]) -> None:
+    def __init__(self, tape: Tape, terms: Sequence[OwnedTerm], n_subjects: int) -> None:
         subject = np.concatenate([subject for _, subject in terms])
-        order = np.argsort(subject, kind="stable")
-        self.present, self.firsts = np.unique(subject[order], return_index=True)
-        self.rows = Evaluation(tape, [Symbolic(np.concatenate([term.ids for term, _ in terms])[order])])
+        ids = np.concatenate([term.ids for term, _ in terms])
+        self._counts = np.bincount(subject, minlength=n_subjects)
+        self._rows = Evaluation(tape, [Symbolic(ids[np.argsort(subject, kind="stable")])])
 
-    def __call__(self, theta: np.ndarray, effects: np.ndarray, count: int) -> np.ndarray:
-        out = np.zeros((count, effects.shape[1]))
-        out[self.present] = np.add.reduceat(self.rows(theta, effects)[0], self.firsts)
-        return out
+    def __call__(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return segment_sums(self._rows(theta, effects)[0], self._counts)
 
 
 class General:
@@ -30,62 +35,69 @@ class General:
 
     name = "numpy"
 
-    def __init__(
-        self,
-        tape: Tape,
-        subjects: Subjects,
-        priors: Sequence[tuple[Term, np.ndarray]],
-        terms: Sequence[tuple[Term, np.ndarray]],
-    ) -> None:
-        self.layout = subjects
-        self.start = subjects.arrange(tape.start("phi"))
-        self.padded = subjects.arrange(np.ones(len(subjects.slot))) == 0
-        self.prior, self.joint = _Sum(tape, priors), _Sum(tape, [*priors, *terms])
+    def __init__(self, tape: Tape, subjects: Subjects, priors: Sequence[OwnedTerm], terms: Sequence[OwnedTerm]) -> None:
+        self._layout = subjects
+        self._start = subjects.arrange(tape.start("phi"))
+        self._padded = subjects.arrange(np.ones(len(subjects.slot))) == 0
+        self._prior = _Sum(tape, priors, subjects.count)
+        self._joint = _Sum(tape, [*priors, *terms], subjects.count)
 
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-        theta = np.broadcast_to(theta[:, None] if theta.ndim == 1 else theta, (len(theta), phi.shape[2]))
         if kernel == "declared":
             return phi
+        theta = np.broadcast_to(theta[:, None] if theta.ndim == 1 else theta, (len(theta), phi.shape[2]))
         with np.errstate(all="ignore"):
             if kernel == "prior":
-                return self._prior(theta, phi, subjects)
-            outputs = [self._value(self.joint, theta, phi, subjects)]
+                return np.stack(self._prior_with_derivatives(theta, phi, subjects), axis=1)
+            outputs = [self._value(self._joint, subjects, theta, phi)]
             if kernel == "gradient":
-                for j, unit in enumerate(np.eye(phi.shape[1])[:, :, None]):
-                    step = _step(phi[:, j : j + 1], 1e-5)
-                    up, down = (self._value(self.joint, theta, phi + s * unit, subjects) for s in (step, -step))
-                    outputs.append((up - down) / (2 * step[:, 0]))
-                for k, unit in enumerate(np.eye(len(theta))[:, :, None]):
-                    step = _step(np.nan_to_num(theta[k], posinf=0, neginf=0), 1e-5)
-                    up, down = (self._value(self.joint, theta + s * unit, phi, subjects) for s in (step, -step))
-                    outputs.append((up - down) / (2 * step))
+                outputs += self._slopes(theta, phi, subjects)
         return np.stack(outputs, axis=1)
 
-    def _prior(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-        d, step = phi.shape[1], _step(phi, 1e-2)
+    def _slopes(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
+        """By φ, and then by θ."""
+        joint = partial(self._value, self._joint, subjects)
+        slopes = []
+        for j, unit in enumerate(np.eye(phi.shape[1])[:, :, None]):
+            step = _step(phi[:, j : j + 1], _SLOPE_STEP)
+            slopes.append((joint(theta, phi + step * unit) - joint(theta, phi - step * unit)) / (2 * step[:, 0]))
+        for k, unit in enumerate(np.eye(len(theta))[:, :, None]):
+            step = _step(np.nan_to_num(theta[k], posinf=0, neginf=0), _SLOPE_STEP)
+            slopes.append((joint(theta + step * unit, phi) - joint(theta - step * unit, phi)) / (2 * step))
+        return slopes
+
+    def _prior_with_derivatives(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
+        """The value, the slopes by φ, and the lower triangle of minus the Hessian."""
+        prior = partial(self._value, self._prior, subjects, theta)
+        d = phi.shape[1]
+        step = _step(phi, _CURVATURE_STEP)
         moves = [step * unit for unit in np.eye(d)[:, :, None]]
-        centre, *sides = (self._value(self.prior, theta, phi + m, subjects) for m in (0, *moves, *(-m for m in moves)))
-        bend = [2 * centre - sides[j] - sides[d + j] for j in range(d)]
-        outputs = [centre, *((sides[j] - sides[d + j]) / (2 * step[:, j]) for j in range(d))]
+        centre = prior(phi)
+        up = [prior(phi + move) for move in moves]
+        down = [prior(phi - move) for move in moves]
+        bend = [2 * centre - up[j] - down[j] for j in range(d)]
+        outputs = [centre, *((up[j] - down[j]) / (2 * step[:, j]) for j in range(d))]
         for i, j in zip(*np.tril_indices(d), strict=True):
             if i == j:
                 outputs.append(bend[i] / step[:, i] ** 2)
                 continue
-            up, down = (self._value(self.prior, theta, phi + s * (moves[i] + moves[j]), subjects) for s in (1, -1))
-            outputs.append((2 * centre - up - down - bend[i] - bend[j]) / (2 * step[:, i] * step[:, j]))
-        return np.stack(outputs, axis=1)
+            both = moves[i] + moves[j]
+            diagonal_bend = 2 * centre - prior(phi + both) - prior(phi - both)
+            outputs.append((diagonal_bend - bend[i] - bend[j]) / (2 * step[:, i] * step[:, j]))
+        return outputs
 
-    def _value(self, terms: _Sum, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    def _value(self, terms: _Sum, subjects: np.ndarray, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """The tape holds each subject once, so a subject's repeats go side by side in the batch."""
-        layout, repeat, draws = self.layout, ranks(subjects), phi.shape[2]
+        draws = phi.shape[2]
+        repeat = ranks(subjects)
         repeats = int(repeat.max(initial=0)) + 1
-        everyone = np.tile(self.start[:, :, None, None], (1, 1, repeats, draws))
+        everyone = np.tile(self._start[:, :, None, None], (1, 1, repeats, draws))
         everyone[subjects, :, repeat] = phi
-        effects = layout.elements(everyone).reshape(len(layout.slot), -1)
-        value = terms(np.tile(theta, repeats), effects, layout.count).reshape(-1, repeats, draws)[subjects, repeat]
-        value -= 0.5 * ((phi * phi + np.log(2 * np.pi)) * self.padded[subjects, :, None]).sum(1)
-        return np.where(value < np.inf, value, -np.inf)
+        effects = self._layout.elements(everyone).reshape(len(self._layout.slot), -1)
+        value = terms(np.tile(theta, repeats), effects).reshape(-1, repeats, draws)[subjects, repeat]
+        value -= 0.5 * ((phi * phi + np.log(2 * np.pi)) * self._padded[subjects, :, None]).sum(1)
+        return numerically("finite_or_reject", value)
 
 
 def _step(x: np.ndarray, relative: float) -> np.ndarray:
-    return relative * (np.abs(x) + 0.05)
+    return relative * (np.abs(x) + _SMALLEST_SIZE)

@@ -1,7 +1,6 @@
 """A model written with `pymc.dims`, as one of ordinary tensors with the same names, dims and coords."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pymc as pm
 import pytensor
@@ -27,7 +26,7 @@ def is_labelled(variable: Variable) -> bool:
     return type(variable.type).__name__ == "XTensorType"
 
 
-def plain_model(model: Any) -> Any:
+def plain_model(model: pm.Model | None) -> pm.Model:
     """This model or the one in context. If it uses `pymc.dims`, a copy that does not."""
     model = pm.modelcontext(model)
     if not any(map(is_labelled, model.named_vars.values())):
@@ -37,7 +36,8 @@ def plain_model(model: Any) -> Any:
     for dim, length in model.dim_lengths.items():
         plain.add_coord(dim, model.coords.get(dim), length=length)
 
-    def lower(x: Any) -> Any:
+    def lower(x: Variable) -> Variable:
+        """The counterpart of an expression of the variables made so far. Plain values stay as they are."""
         if not isinstance(x, Variable):
             return x
         parents = [v for v in ancestors([x], blockers=made) if v in made]
@@ -50,10 +50,11 @@ def plain_model(model: Any) -> Any:
             plain.register_data_var(new, dims=dims)
         elif variable in model.observed_RVs:
             observed = lower(model.rvs_to_values[variable])
-            new = plain.register_rv(_law(variable, lower), name, observed=observed, dims=dims)
+            new = plain.register_rv(_distribution(variable, lower), name, observed=observed, dims=dims)
         elif variable in model.free_RVs:
-            start, transform = lower(model.rvs_to_initial_values[variable]), _transform(model, variable)
-            new = plain.register_rv(_law(variable, lower), name, dims=dims, initval=start, default_transform=transform)
+            options = {"initval": lower(model.rvs_to_initial_values[variable]), "dims": dims}
+            options["default_transform"] = _transform(model, variable)
+            new = plain.register_rv(_distribution(variable, lower), name, **options)
         else:
             register = pm.Potential if variable in model.potentials else pm.Deterministic
             inner = variable.owner.inputs[0] if variable.owner and isinstance(variable.owner.op, ViewOp) else variable
@@ -82,7 +83,8 @@ def _lowered(build: Callable[..., Variable], like: list[Variable], inputs: list[
     return _replaced(graph.outputs[0], blanks, inputs)
 
 
-def _law(rv: Variable, lower: Callable[[Any], Any]) -> Variable:
+def _distribution(rv: Variable, lower: Callable[[Variable], Variable]) -> Variable:
+    """The ordinary distribution of a labelled variable."""
     if not is_labelled(rv):
         return lower(rv)
     source = rv.owner.inputs[0] if type(rv.owner.op).__name__ == "Transpose" else rv
@@ -94,21 +96,23 @@ def _law(rv: Variable, lower: Callable[[Any], Any]) -> Variable:
     return _checked(lower(rv), rv)
 
 
-def _checked(law: Variable, rv: Variable) -> Variable:
-    if isinstance(move := law.owner.op, DimShuffle) and move.is_transpose:
-        node = law.owner.inputs[0].owner
-        if isinstance(node.op, SymbolicRandomVariable) and not node.op.ndim_supp:  # PyTensor's rewrite leaves these
-            parameters = (move(pt.atleast_Nd(x, n=law.ndim)) for x in node.op.dist_params(node))
-            law = node.op.rv_op(*parameters, size=tuple(node.default_output().shape[k] for k in move.new_order))
-    if not isinstance(law.owner.op, RandomVariable | SymbolicRandomVariable):
+def _checked(lowered: Variable, rv: Variable) -> Variable:
+    """A lowered variable as a distribution. PyTensor's rewrite leaves a symbolic one behind a transposition."""
+    move = lowered.owner.op
+    if isinstance(move, DimShuffle) and move.is_transpose:
+        node = lowered.owner.inputs[0].owner
+        if isinstance(node.op, SymbolicRandomVariable) and not node.op.ndim_supp:
+            parameters = (move(pt.atleast_Nd(x, n=lowered.ndim)) for x in node.op.dist_params(node))
+            lowered = node.op.rv_op(*parameters, size=tuple(node.default_output().shape[k] for k in move.new_order))
+    if not isinstance(lowered.owner.op, RandomVariable | SymbolicRandomVariable):
         raise ModelError(
             f"{rv.name} cannot be read from pymc.dims. If its dims are transposed, list them in their natural order, "
             "with the core ones last. Otherwise write it with the ordinary distribution and dims=."
         )
-    return law
+    return lowered
 
 
-def _transform(model: Any, rv: Variable) -> Any:
+def _transform(model: pm.Model, rv: Variable) -> Transform | None:
     transform = model.rvs_to_transforms[rv]
     if transform is None or not is_labelled(rv):
         return transform
@@ -118,10 +122,12 @@ def _transform(model: Any, rv: Variable) -> Any:
 class _Unlabelled(Transform):
     """A transform of `pymc.dims`, for ordinary tensors. None of them reads the distribution's parameters."""
 
-    def __init__(self, transform: Any, like: Variable) -> None:
-        self.name, self._transform, self._like = transform.name, transform, like
+    def __init__(self, transform: Transform, like: Variable) -> None:
+        self.name = transform.name
+        self._transform = transform
+        self._like = like
 
-    def _apply(self, function: Callable[..., Any], value: Variable) -> Variable:
+    def _apply(self, function: Callable[[Variable], Variable], value: Variable) -> Variable:
         return _lowered(lambda x: function(x).transpose(*x.dims, missing_dims="ignore"), [self._like], [value])
 
     def forward(self, value: Variable, *inputs: Variable) -> Variable:

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node
 from pymc_saem.compiler.program import Program, RowTerm, Table
-from pymc_saem.model.densities import Term
+from pymc_saem.model.densities import OwnedTerm, Term
 from pymc_saem.model.series import SHARED, UNUSED, series_subjects
 from pymc_saem.model.subjects import Subjects, ranks
 from pymc_saem.model.tape import Block, Index, Rewritable, Tape, as_index, offsets_of, ragged_range
@@ -23,8 +23,6 @@ _MAX_SUMMANDS = _MAX_NODES // 10  # each takes several nodes
 _MAX_TABLES = 12  # each is a loop of its own in every kernel
 _MAX_SEPARATE_BLOCKS = 4  # more blocks behind one column of elements are taken for the work of a Python loop
 _SHORTER = "Replace Python loops and long scans by operations on whole vectors, or by pymc_saem.pk.ode."
-
-OwnedTerm = tuple[Term, np.ndarray]  # a term, and the subject of each of its elements
 
 
 class NotLowered(Exception):

@@ -7,83 +7,112 @@ variable leaves the marginal likelihood as it was, and the algorithm then cannot
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_saem.compiler.graph import ROW, THETA, Node, ancestors
-from pymc_saem.compiler.program import Program, RowTerm
+from pymc_saem.compiler.program import Program
 
 Evaluate = Callable[[Program, Node, np.ndarray], np.ndarray]
 
 
+class _Form(NamedTuple):
+    """``node`` is ``shift + scale * effect``, or, if ``exponential``, the exponential of that."""
+
+    node: Node
+    shift: Node
+    scale: Node
+    exponential: bool
+
+
 def recentre(program: Program, phi: np.ndarray, evaluate: Evaluate) -> tuple[Program, np.ndarray]:
     """Centre each effect that can be, and convert the starting φ. ``evaluate`` gives a node at the starting θ."""
-    pending = list(range(len(program.declared)))
+
+    def at_start(node: Node) -> np.ndarray:
+        return evaluate(program, node, phi)
+
+    pending = list(reversed(range(len(program.declared))))
     # Behind a Cholesky factor, an effect has one use only once the later ones are centred.
     while True:
-        for slot in reversed(pending):
-            if (centred := _centre(program, slot, phi, evaluate)) is not None:
-                program, phi = centred
-                pending.remove(slot)
+        for slot in pending:
+            form = _longest_form(program, slot, at_start)
+            if form:
                 break
         else:
             return program, phi
+        pending.remove(slot)
+        centred = at_start(form.shift + form.scale * program.phi[slot])
+        phi = phi.copy()
+        phi[:, slot] = centred
+        program = _change_variable(program, slot, form)
 
 
-def _centre(program: Program, slot: int, phi: np.ndarray, evaluate: Evaluate) -> tuple[Program, np.ndarray] | None:
-    """Follow an effect through its only uses while these read ``shift + scale * φ``, or the exponential of that."""
-    g, effect = program.graph, program.graph.phi(slot)
-    rows = [node for term in program.terms for node in (term.log_density, *(term.gaussian or ()))]
+def _longest_form(program: Program, slot: int, at_start: Callable[[Node], np.ndarray]) -> _Form | None:
+    """Follow an effect through its only uses while they are a `_Form`, as far as the last that takes in a parameter."""
+    g = program.graph
+    rows = program.row_nodes
     users: dict[Node, list[Node]] = defaultdict(list)
     for node in ancestors(rows):
         for arg in node.args:
             users[arg].append(node)
 
-    end, shift, scale, logged = effect, g.const(0), g.const(1), False
+    form = _Form(g.phi(slot), g.const(0), g.const(1), exponential=False)
     best = None
-    while len(users[end]) == 1 and users[end][0].level < ROW and end not in rows:
-        user = users[end][0]
-        other = next((arg for arg in user.args if arg is not end), g.const(0))
-        sign = -1 if user.op in ("sub", "div") and user.args[1] is end else 1
-        inverse = -1 if user.op in ("sub", "div") and user.args[0] is end else 1
-        # Absorbing another effect is right for a sum of Gaussians, but not once the scale is the model's own.
-        own = not other.depends & ~THETA
-        if user.op == "exp" and not logged:
-            logged = True
-        elif user.op in ("add", "sub") and not logged and (own or scale.depends):
-            shift, scale = sign * shift + inverse * other, sign * scale
-        elif user.op in ("mul", "div") and logged and own and _keeps_sign(other):
-            if not np.all(evaluate(program, other, phi) > 0):
-                break
-            shift, scale = sign * shift + inverse * g("log", other), sign * scale
-        elif user.op in ("mul", "div") and not logged and own and sign == 1 and _keeps_sign(other):
-            if np.any(evaluate(program, other, phi) == 0):
-                break
-            shift, scale = g(user.op, shift, other), g(user.op, scale, other)
-        else:
+    while len(users[form.node]) == 1 and form.node not in rows:
+        [user] = users[form.node]
+        other = next((arg for arg in user.args if arg is not form.node), g.const(0))
+        longer = _extended(form, user, other, at_start) if user.level < ROW else None
+        if longer is None:
             break
-        end = user
+        form = longer
         if other.depends:
-            best = end, shift, scale, logged
-    if best is None:
-        return None
+            best = form
+    return best
 
-    end, shift, scale, logged = best
-    phi = phi.copy()
-    phi[:, slot] = evaluate(program, shift + scale * effect, phi)
-    # A spare slot stands for the new variable while the old one is replaced.
-    spare = g.phi(len(program.declared))
-    prior, *declared = g.substitute([program.prior, *program.declared], {effect: (spare - shift) / scale})
-    prior, *declared = g.substitute([prior - g("log", g("abs", scale)), *declared], {spare: effect})
-    new = iter(g.substitute(rows, {end: g("exp", effect) if logged else effect}))
-    terms = [RowTerm(next(new), (next(new), next(new)) if term.gaussian else None) for term in program.terms]
-    return replace(program, prior=prior, terms=terms, declared=declared), phi
+
+def _extended(form: _Form, user: Node, other: Node, at_start: Callable[[Node], np.ndarray]) -> _Form | None:
+    """The form of ``user``, whose arguments are the form's node and ``other``; or None if it has none."""
+    g = user.graph
+    if user.op == "exp" and not form.exponential:
+        return form._replace(node=user, exponential=True)
+    # Absorbing another effect is right for a sum of Gaussians, but not once the scale is the model's own.
+    free_of_effects = not other.depends & ~THETA
+    if user.op in ("add", "sub") and not form.exponential and (free_of_effects or form.scale.depends):
+        return _shifted(form, user, other)
+    if user.op not in ("mul", "div") or not free_of_effects or not _keeps_sign(other):
+        return None
+    if form.exponential:
+        return _shifted(form, user, g("log", other)) if np.all(at_start(other) > 0) else None
+    if (user.op == "div" and user.args[0] is other) or np.any(at_start(other) == 0):
+        return None
+    return _Form(user, g(user.op, form.shift, other), g(user.op, form.scale, other), exponential=False)
+
+
+def _shifted(form: _Form, user: Node, term: Node) -> _Form:
+    """The form with a term added, in a sum or in the exponent of a product."""
+    if user.op in ("add", "mul"):
+        return form._replace(node=user, shift=form.shift + term)
+    if user.args[0] is form.node:
+        return form._replace(node=user, shift=form.shift - term)
+    return form._replace(node=user, shift=term - form.shift, scale=-form.scale)
+
+
+def _change_variable(program: Program, slot: int, form: _Form) -> Program:
+    """The program in which this slot of φ holds ``shift + scale * effect``."""
+    g = program.graph
+    effect = g.phi(slot)
+    spare = g.phi(len(program.declared))  # stands for the new variable while the old one is replaced
+    prior, *declared = g.substitute([program.prior, *program.declared], {effect: (spare - form.shift) / form.scale})
+    prior, *declared = g.substitute([prior - g("log", g("abs", form.scale)), *declared], {spare: effect})
+    rows = g.substitute(program.row_nodes, {form.node: g("exp", effect) if form.exponential else effect})
+    return replace(program.with_row_nodes(rows), prior=prior, declared=declared)
 
 
 def _keeps_sign(x: Node) -> bool:
     """Whether no value of θ changes the sign."""
     if not x.depends or x.op in ("exp", "sigmoid", "softplus", "sqrt", "abs"):
         return True
-    if x.op in ("mul", "div", "where", "pow"):
-        return all(map(_keeps_sign, x.args[:1] if x.op == "pow" else x.args))
-    return False
+    if x.op == "pow":
+        return _keeps_sign(x.args[0])
+    return x.op in ("mul", "div", "where") and all(map(_keeps_sign, x.args))

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_saem.model.densities import Term
+from pymc_saem.model.densities import OwnedTerm
 from pymc_saem.model.tape import Block, Tape
 
-UNUSED, SHARED = -1, -2
+# In place of a subject.
+UNUSED = -1
+SHARED = -2
 
 
-def series_subjects(tape: Tape, terms: Sequence[tuple[Term, np.ndarray]]) -> dict[Block, np.ndarray]:
+def series_subjects(tape: Tape, terms: Sequence[OwnedTerm]) -> dict[Block, np.ndarray]:
     """For each block of series that the terms use, in order: each series' subject, UNUSED or SHARED.
 
     A series need not depend on any random effect, so the subjects are followed back from the terms.
@@ -18,7 +20,8 @@ def series_subjects(tape: Tape, terms: Sequence[tuple[Term, np.ndarray]]) -> dic
     first = next((k for k, block in enumerate(tape.blocks) if block.op == "series"), None)
     if first is None:
         return {}
-    user, found = np.full(tape.size, UNUSED, np.int32), {}
+    user = np.full(tape.size, UNUSED, np.int32)
+    found = {}
     for term, subject in terms:
         for ids in (term.ids, term.mean, term.sd):
             if ids is not None:
@@ -39,7 +42,9 @@ def series_subjects(tape: Tape, terms: Sequence[tuple[Term, np.ndarray]]) -> dic
 
 
 def _mark(user: np.ndarray, ids: np.ndarray, subject: np.ndarray) -> None:
-    ids, subject = ids[subject != UNUSED], subject[subject != UNUSED]
+    """Note that these subjects use these elements. An element with two users is SHARED."""
+    ids = ids[subject != UNUSED]
+    subject = subject[subject != UNUSED]
     earlier = user[ids]
     user[ids] = subject
     user[ids[(user[ids] != subject) | ((earlier != UNUSED) & (earlier != subject))]] = SHARED

@@ -1,56 +1,79 @@
 """Splits a log density that the user has summed back into its terms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_saem.compiler.graph import PHI
 from pymc_saem.model.densities import Term
-from pymc_saem.model.tape import Block, Symbolic, Tape, ragged_range
+from pymc_saem.model.tape import Block, Symbolic, Tape
+
+# The arguments in which each of these is linear, while the other stays as it is.
+_LINEAR_IN = {"neg": (0,), "mul": (0, 1), "div": (0,), "guard": (0,)}
+
+
+class _Part(NamedTuple):
+    ids: np.ndarray
+    origin: np.ndarray  # which of the original elements each is a summand of
 
 
 def split_sums(tape: Tape, term: Term) -> list[Term]:
     """Undo the sums in a term such as ``Potential(logp.sum())``, which would otherwise tie all subjects together."""
-    parts = _summands(tape, term.ids, np.arange(len(term.ids)), len(term.ids) == 1)
-    if parts is None:
+    scalar = len(term.ids) == 1
+    parts = _summands(tape, _whole(term.ids), scalar)
+    if not parts:
         return [term]
-    rows = (np.arange(len(ids)) if len(term.ids) == 1 else term.rows[origin] for ids, origin in parts)
-    return [Term(term.name, ids, row) for (ids, _), row in zip(parts, rows, strict=True)]
+    return [Term(term.name, ids, np.arange(len(ids)) if scalar else term.rows[origin]) for ids, origin in parts]
 
 
-Summands = list[tuple[np.ndarray, np.ndarray]]  # elements, and which of the original ones each is part of
+def _whole(ids: np.ndarray) -> _Part:
+    return _Part(ids, np.arange(len(ids)))
 
 
-def _summands(tape: Tape, ids: np.ndarray, origin: np.ndarray, scalar: bool) -> Summands | None:
-    """None if there is nothing to undo. A scalar's additions are undone too: they may be a Python loop's."""
-    parts: Summands = []
+def _summands(tape: Tape, whole: _Part, scalar: bool) -> list[_Part]:
+    """None at all if there is nothing to undo. A scalar's additions are undone too: they may be a Python loop's."""
+    parts = []
     changed = False
-    for block, part in tape.sources(ids):
-        here, whose = ids[part] - block.start, origin[part]
-        found: Summands | None = None
-        if block.op == "sum" and block.depends & PHI:
-            counts = np.diff(block.detail)[here]
-            inner = block.args[0][ragged_range(block.detail[here], counts)], np.repeat(whose, counts)
-            found = _summands(tape, *inner, False) or [inner]
-        elif block.op in ("add", "sub", "neg", "mul", "div", "guard") and block.depends & PHI:
-            found = _through(tape, block, here, scalar)
-            found = found and [(x, whose[k]) for x, k in found]
-        changed |= found is not None
-        parts += found or [(ids[part], whose)]
-    return parts if changed else None
+    for block, index in tape.sources(whole.ids):
+        ids = whole.ids[index]
+        origin = whole.origin[index]
+        found = _of_block(tape, block, ids, scalar) if block.depends & PHI else []
+        changed |= bool(found)
+        parts += [_Part(part.ids, origin[part.origin]) for part in found] or [_Part(ids, origin)]
+    return parts if changed else []
 
 
-def _through(tape: Tape, block: Block, here: np.ndarray, scalar: bool) -> Summands | None:
-    args, each = [arg[here] for arg in block.args], np.arange(len(here))
+def _of_block(tape: Tape, block: Block, ids: np.ndarray, scalar: bool) -> list[_Part]:
+    if block.op == "sum":
+        terms, counts = tape.summands(ids)
+        inner = _Part(terms, np.repeat(np.arange(len(ids)), counts))
+        return _summands(tape, inner, scalar=False) or [inner]
     if block.op in ("add", "sub"):
-        left, right = (_summands(tape, arg, each, scalar) for arg in args)
-        if left is None and right is None and not scalar:
-            return None
-        left, right = left or [(args[0], each)], right or [(args[1], each)]
-        return left + [(tape("neg", Symbolic(x)).ids if block.op == "sub" else x, k) for x, k in right]
-    for position in range(2 if block.op == "mul" else 1):
-        if not any(tape.depends(arg) & PHI for k, arg in enumerate(args) if k != position):
-            inner = _summands(tape, args[position], each, scalar)
-            return inner and [
-                (tape(block.op, *(Symbolic(x if j == position else arg[k]) for j, arg in enumerate(args))).ids, k)
-                for x, k in inner
-            ]
-    return None
+        return _of_addition(tape, block.op, tape.made_by(ids, block.op)[1], scalar)
+    if block.op in _LINEAR_IN:
+        return _of_multiple(tape, block.op, tape.made_by(ids, block.op)[1], scalar)
+    return []
+
+
+def _of_addition(tape: Tape, op: str, args: list[np.ndarray], scalar: bool) -> list[_Part]:
+    left, right = (_summands(tape, _whole(arg), scalar) for arg in args)
+    if not (left or right or scalar):
+        return []
+    right = right or [_whole(args[1])]
+    if op == "sub":
+        right = [_Part(tape("neg", Symbolic(ids)).ids, origin) for ids, origin in right]
+    return (left or [_whole(args[0])]) + right
+
+
+def _of_multiple(tape: Tape, op: str, args: list[np.ndarray], scalar: bool) -> list[_Part]:
+    """Apply the operation to each summand of one argument, if the other is free of random effects."""
+    for position in _LINEAR_IN[op]:
+        if any(tape.depends(arg) & PHI for k, arg in enumerate(args) if k != position):
+            continue
+        parts = []
+        for ids, origin in _summands(tape, _whole(args[position]), scalar):
+            operands = [Symbolic(arg[origin]) for arg in args]
+            operands[position] = Symbolic(ids)
+            parts.append(_Part(tape(op, *operands).ids, origin))
+        return parts
+    return []

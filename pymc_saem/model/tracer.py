@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -16,7 +15,7 @@ from pymc_saem.errors import ModelError
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Symbolic, Tape, Tensor, any_symbolic
 
-Record = Callable[..., Any]  # (tracer, node, *inputs) -> a tensor, a list of them, or NotImplemented
+Record = Callable[..., Tensor]  # (tracer, node, *inputs) -> a tensor, a list of them, or NotImplemented
 
 _NUDGE = 1e-2  # far enough from the start to part equal values, and near enough to stay valid
 _GENERAL_REMEDY = "Write that step with PyTensor's elementwise functions, sums and indexing."
@@ -69,6 +68,11 @@ class Tracer:
             else:
                 pending += self._visit(current.owner)
         return self.values[variable]
+
+    def inline(self, inputs: Sequence[Variable], outputs: Sequence[Variable], args: Sequence[Tensor]) -> list[Tensor]:
+        """The outputs of an inner graph, on the same tape."""
+        inner = Tracer(self.tape, dict(zip(inputs, args, strict=True)))
+        return [inner(output) for output in outputs]
 
     def _visit(self, node: Apply) -> list[Variable]:
         """Record a node, or return the variables that must come first."""

@@ -123,7 +123,7 @@ def test_pymcs_own_solver_is_refused_with_a_pointer():
 @pytest.mark.parametrize(
     ("step", "words"),
     [
-        (pt.j0, "j0.*elementwise functions"),
+        (lambda u: pt.jv(0.5, u * u), "jv.*elementwise functions"),
         (lambda u: pt.as_tensor(np.arange(200.0))[(u > 0).astype(int)], "Subtensor.*pt.switch"),
         (lambda u: pt.linalg.det(u[:, None, None] + np.array([[1.0, 2], [3, 4]])), "Det.*positive definite"),
     ],

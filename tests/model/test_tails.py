@@ -96,7 +96,7 @@ def plainly(text, x, y, k):
     }
     names |= {name: getattr(pt, name) for name in ("sigmoid", "softplus", "log1mexp", "gammainc", "gammaincc")}
     names |= {"log_ndtr": lambda z: pt.log(pt.erfc(-z / ROOT_TWO) / 2), "guard": lambda z, c: pt.where(c, z, -np.inf)}
-    letters = {"x": x, "y": y, "k": k > 0, "p": pt.sigmoid(x), "q": pt.exp(y), "r": pt.j0(x)}
+    letters = {"x": x, "y": y, "k": k > 0, "p": pt.sigmoid(x), "q": pt.exp(y), "r": pt.jv(0, x)}
     letters |= {"c": np.linspace(1, 2, 40), "d": 0.3, "ln2": np.log(2)}
     return eval(text, names | letters | {"t": pt.exp(x) + pt.exp(pt.stack([y, k])).sum(0) + 1})
 

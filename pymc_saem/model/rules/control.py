@@ -1,6 +1,6 @@
 """Inner graphs, loops, branches, checks and random draws."""
 
-from typing import Any
+from itertools import islice
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -14,14 +14,12 @@ _LONGEST_SCAN = 500  # a longer loop is left to PyTensor
 
 @rule("OpFromGraph")
 def _inlined(tracer: Tracer, node: Apply, *args: Tensor) -> list[Tensor]:
-    inner = Tracer(tracer.tape, dict(zip(node.op.inner_inputs, args, strict=True)))
-    return [inner(output) for output in node.op.inner_outputs]
+    return tracer.inline(node.op.inner_inputs, node.op.inner_outputs, args)
 
 
 @rule("Composite")
 def _composite(tracer: Tracer, node: Apply, *args: Tensor) -> list[Tensor]:
-    inner = Tracer(tracer.tape, dict(zip(node.op.inputs, args, strict=True)))
-    return [inner(output) for output in node.op.outputs]
+    return tracer.inline(node.op.inputs, node.op.outputs, args)
 
 
 @rule("IfElse")
@@ -47,25 +45,27 @@ def _refused(tracer: Tracer, node: Apply, *args: Tensor) -> Tensor:
     remedy=f"Give the scan at most {_LONGEST_SCAN} steps and no stopping condition, or, if it solves differential "
     "equations, use pymc_saem.pk.ode.",
 )
-def _unrolled(tracer: Tracer, node: Apply, *args: Tensor) -> Any:
-    op, info = node.op, node.op.info
-    if info.as_while or info.n_mit_mot or int(args[0]) > _LONGEST_SCAN:
+def _unrolled(tracer: Tracer, node: Apply, *args: Tensor) -> Tensor:
+    info = node.op.info
+    steps = int(args[0])
+    if info.as_while or info.n_mit_mot or steps > _LONGEST_SCAN:
         return NotImplemented
-    steps, taps = int(args[0]), [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    sequences, buffers = args[1 : 1 + info.n_seqs], args[1 + info.n_seqs :][: len(taps)]
-    n_carried = len(node.outputs) - len(taps) - info.n_nit_sot
-    carried = list(args[1 + info.n_seqs + len(taps) :][:n_carried])
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]  # the lags at which each output is read again
+    given = iter(args[1:])
+    sequences = list(islice(given, info.n_seqs))
+    buffers = list(islice(given, len(taps)))
+    carried = list(islice(given, len(node.outputs) - len(taps) - info.n_nit_sot))  # only their last values are kept
+    constants = args[len(args) - info.n_non_seqs :]
     histories = [[buffer[k] for k in range(-min(lags))] for buffer, lags in zip(buffers, taps, strict=True)]
     histories += [[] for _ in range(info.n_nit_sot)]
     for step in range(steps):
         past = [history[lag] for history, lags in zip(histories, taps, strict=False) for lag in lags]
-        inputs = [*(x[step] for x in sequences), *past, *carried, *args[len(args) - info.n_non_seqs :]]
-        inner = Tracer(tracer.tape, dict(zip(op.inner_inputs, inputs, strict=True)))
-        outputs = [inner(output) for output in op.inner_outputs]
+        inputs = [*(x[step] for x in sequences), *past, *carried, *constants]
+        outputs = tracer.inline(node.op.inner_inputs, node.op.inner_outputs, inputs)
         for history, output in zip(histories, outputs, strict=False):
             history.append(output)
         carried = outputs[len(histories) :]
-    return [*(tracer.tape.move(lambda *each: np.stack(each), *history) for history in histories), *carried]
+    return [*map(tracer.tape.stack, histories), *carried]
 
 
 def _conditions(variable: Variable) -> list[Variable]:
@@ -94,16 +94,18 @@ def _checked(tracer: Tracer, node: Apply, x: Tensor, *conditions: Tensor) -> Ten
     for valid in conditions:
         if not isinstance(valid, Symbolic) and np.all(valid):
             continue
-        while valid.ndim > x.ndim or any(
-            n not in (1, m) for n, m in zip(valid.shape[::-1], x.shape[::-1], strict=False)
-        ):
+        while not _broadcasts_to(valid.shape, x.shape):
             valid = tape.fold("and", valid)
         x = tape("guard", x, valid)
     return x
 
 
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in zip(shape[::-1], target[::-1], strict=False))
+
+
 @rule("RandomVariable")
-def _draw(tracer: Tracer, node: Apply, rng: Any, size: Any, *parameters: Tensor) -> list[Any]:
+def _draw(tracer: Tracer, node: Apply, rng: object, size: Tensor, *parameters: Tensor) -> list[object]:
     """A distribution that is no variable of the model, as the parts of a mixture are. Densities read only its shape."""
     op = node.op
     batches = [x.shape[: x.ndim - n] for x, n in zip(parameters, op.ndims_params, strict=True)]
@@ -113,6 +115,6 @@ def _draw(tracer: Tracer, node: Apply, rng: Any, size: Any, *parameters: Tensor)
     return [rng, tracer.tape.add("random", shape, (), node.outputs[1], RANDOM)]
 
 
-def _support_shape(node: Apply) -> Any:
+def _support_shape(node: Apply) -> tuple[Variable | int, ...]:
     parameters = node.op.dist_params(node)
     return node.op._supp_shape_from_params(parameters, param_shapes=[tuple(x.shape) for x in parameters])
