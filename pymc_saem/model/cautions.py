@@ -36,12 +36,6 @@ _BY_UNIT = "Maximised as population parameters, although they have an element fo
 
 
 @dataclass(frozen=True)
-class Caution:
-    names: list[str]
-    text: str  # whole sentences
-
-
-@dataclass(frozen=True)
 class _Units:
     """The sets into which the likelihood separates a vector's elements, as it separates random effects into subjects.
 
@@ -59,9 +53,7 @@ class _Units:
         return self.count > _FEW_LEVELS and (outnumber_subjects or self.n_rows < _MANY_ROWS * self.count)
 
 
-def find_cautions(
-    hierarchy: Hierarchy, roles: Roles, parts: Separated, estimated: Sequence[Parameter]
-) -> list[Caution]:
+def find_cautions(hierarchy: Hierarchy, roles: Roles, parts: Separated, estimated: Sequence[Parameter]) -> list[str]:
     """What a user should be told about the roles of the estimated population parameters."""
     names: dict[str, list[str]] = defaultdict(list)
     others = []
@@ -74,7 +66,7 @@ def find_cautions(
         doubt = _doubt(vector, parts)
         if doubt:
             names[doubt + _IF_LATENT] += [p.name for p in vector]
-    return [Caution(found, text.format(names=listed(found))) for text, found in names.items()]
+    return [text.format(names=listed(found)) for text, found in names.items()]
 
 
 def _vectors(parameters: Sequence[Parameter]) -> list[list[Parameter]]:
@@ -108,8 +100,9 @@ def _units(vector: list[Parameter], parts: Separated) -> _Units:
     blocks, live = live_blocks(tape, [term for term, _ in owned])
     links = follow_parameters(tape, blocks, live, ids)
     if links is None:  # only the shape is left to go by
-        by_subject = parts.subjects.count in (len(vector), *vector[0].shape)
-        count = parts.subjects.count if by_subject else max(len(vector), *vector[0].shape, 1)
+        shape = (len(vector), *vector[0].shape)
+        by_subject = parts.subjects.count in shape
+        count = parts.subjects.count if by_subject else max(shape)
         return _Units(count, sum(len(term.ids) for term, _ in parts.terms), by_subject)
     source = np.concatenate([links.source[term.ids] for term, _ in owned])
     subject = np.concatenate([subject for _, subject in owned])[source >= 0]

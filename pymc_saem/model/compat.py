@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 and PyMC 6 that is not a PyTensor op's."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,8 +17,6 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
         tree = xr.DataTree()  # from_dict would copy each group twice
         tree.children = {name: xr.DataTree(without_slashes(group)) for name, group in groups.items()}
         return tree
-    import warnings
-
     import arviz
 
     with warnings.catch_warnings():
@@ -42,5 +41,11 @@ def result_groups(idata: Result) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def is_result(value: Any) -> bool:
-    return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
+def is_result(value: object) -> bool:
+    if isinstance(value, xr.DataTree):
+        return True
+    if not PYMC_5:
+        return False
+    import arviz
+
+    return isinstance(value, arviz.InferenceData)

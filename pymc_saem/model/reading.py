@@ -4,9 +4,10 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
@@ -17,7 +18,7 @@ from pymc_saem.compiler.interpreter import Steps
 from pymc_saem.compiler.program import Program
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
-from pymc_saem.model.cautions import Caution, find_cautions
+from pymc_saem.model.cautions import find_cautions
 from pymc_saem.model.coords import label_array, refuse_unstorable, spare
 from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
@@ -25,12 +26,17 @@ from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.problems import Owned, Separated, pose
 from pymc_saem.model.recentre import recentre
 from pymc_saem.model.recording import Recording, record, record_by_rule
-from pymc_saem.model.roles import Hierarchy
+from pymc_saem.model.roles import Hierarchy, Named
 from pymc_saem.model.subjects import live_blocks, subject_of
 from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
 
 BACKENDS = ("auto", "numpy", "numba")
 MAX_PARAMETERS = population.MAX_PARAMETERS
+
+
+class Deterministics(NamedTuple):
+    population: dict[str, Tensor]  # of population parameters alone
+    individual: dict[str, Tensor]  # of random effects too
 
 
 class Reading:
@@ -44,20 +50,24 @@ class Reading:
         The free variables, as `Parameter`.
     subjects
         Where each element of the random effects stands in φ.
-    terms
-        The likelihood: each `Term` with the subject of each of its elements.
+    priors, terms
+        The density of the random effects, and the likelihood: each `Term` with the subject of each of its elements.
+    held, unused
+        Masks of the elements of θ that are fixed, and of those that the likelihood does not depend on.
     problem
         What the algorithms work on. With ``centre=True`` its φ is the centred form of the random effects, whatever
         the model's spelling; `elements` converts back.
+    program, fallback
+        The scalar program, or else None and the reason that the compiled back end cannot run this model.
     """
 
     def __init__(
         self,
-        model: Any = None,
+        model: pm.Model | None = None,
         *,
-        random_effects: Sequence[Any] | None = None,
-        fixed: Mapping[Any, Any] | None = None,
-        initvals: Mapping[Any, Any] | None = None,
+        random_effects: Named | None = None,
+        fixed: population.Given | None = None,
+        initvals: population.Given | None = None,
         priors: bool = False,
         backend: str = "auto",
         centre: bool = True,
@@ -70,8 +80,8 @@ class Reading:
 
         # The arguments that name variables.
         named = None if random_effects is None else self._hierarchy.named(random_effects)
-        first = self._hierarchy.roles(self._hierarchy.effects if named is None else named)
-        self.fixed = population.by_name(self.model, fixed, "fixed", first.population)
+        fixable = self._hierarchy.roles(self._hierarchy.effects if named is None else named).population
+        self.fixed = population.by_name(self.model, fixed, "fixed", fixable)
         starts = population.by_name(self.model, initvals, "initvals", self.model.free_RVs)
 
         # The density, divided among the subjects.
@@ -92,7 +102,7 @@ class Reading:
         self.unused = ~self.held & ~recording.live[population.input_ids(self.population)] & (not priors)
 
         # What a result records, so that the model can be read again in the same way.
-        self.arguments = {
+        self.arguments: dict[str, object] = {
             "population": [p.name for p in self.population],
             "random_effects": [effect.name for effect in self.effects],
             "fixed": {name: _plain(value) for name, value in self.fixed.items()},
@@ -118,7 +128,7 @@ class Reading:
         return Separated(self.tape, self.subjects, self.priors, self.terms)
 
     def _pose(self, centre: bool) -> None:
-        """Set the problem, with its program or the reason that it has none."""
+        """Set the problem, with the elements of θ that are free and bounded, and with their priors if those count."""
         centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta")))
         posed = pose(self._parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
         self.program = posed.program
@@ -185,23 +195,14 @@ class Reading:
         return effect.dims[axis], tuple(labels)
 
     @cached_property
-    def _cautions(self) -> list[Caution]:
+    def cautions(self) -> list[str]:
+        """Sentences for the user about population parameters that the model treats as random, or may have meant so."""
         estimated = [p for p in self.population if not (self.held | self.unused)[p.span].all()]
         return find_cautions(self._hierarchy, self.roles, self._parts, estimated)
 
-    @property
-    def cautions(self) -> list[str]:
-        """Sentences for the user about population parameters that the model treats as random, or may have meant so."""
-        return [caution.text for caution in self._cautions]
-
-    @property
-    def one_for_each_subject(self) -> list[str]:
-        """The variables that `cautions` is about."""
-        return [name for caution in self._cautions for name in caution.names]
-
     @cached_property
     def in_prior(self) -> np.ndarray:
-        """Which elements of θ describe the law of the centred random effects."""
+        """Which elements of θ describe the distribution of the centred random effects."""
         if self.program is None:
             _, live = live_blocks(self.tape, [term for term, _ in self.priors])
             return live[population.input_ids(self.population)]
@@ -210,18 +211,19 @@ class Reading:
 
     @property
     def bicc_charges(self) -> np.ndarray:
-        """For each element of θ. Delattre, Lavielle and Poursat charge only the random effects' law by subject."""
+        """For each element of θ. Delattre, Lavielle and Poursat charge by subject only for those `in_prior`."""
         return np.log(np.where(self.in_prior, self.subjects.count, self.n_observations))
 
     @cached_property
-    def deterministics(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """Those of population parameters alone, and those of random effects too."""
-        found: tuple[dict[str, Tensor], dict[str, Tensor]] = {}, {}
+    def deterministics(self) -> Deterministics:
+        """Those that depend on free variables, and on no draw from a distribution that is not one."""
+        found = Deterministics({}, {})
         for variable in self.model.deterministics:
             x = self.tracer(variable)
             depends = self.tape.depends(x.ids) if isinstance(x, Symbolic) else 0
             if depends and not depends & RANDOM:
-                found[bool(depends & PHI)][variable.name] = x
+                kind = found.individual if depends & PHI else found.population
+                kind[variable.name] = x
         return found
 
     def subject_of(self, x: Tensor) -> np.ndarray:
@@ -240,10 +242,11 @@ class Reading:
 
 
 def _at_start(theta: np.ndarray, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:
+    """A node's value for each subject."""
     return Steps(program, [node])(theta, phi[:, :, None], np.arange(len(phi)))[:, 0, 0]
 
 
-def _plain(value: Any) -> Any:
+def _plain(given: ArrayLike) -> object:
     """Nested lists for JSON, with None for NaN."""
-    value = np.asarray(value, float)
+    value = np.asarray(given, float)
     return np.where(np.isnan(value), np.array(None), value).tolist()

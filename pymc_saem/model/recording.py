@@ -50,8 +50,10 @@ def record(
     declared = Declarations(model, tracer, initvals, fixed)
     data = {rv: declared.observe(rv, observed.get(rv.name)) for rv in roles.observed}
     for rv in model.free_RVs:
-        if rv in roles.population or rv in effects:
-            declared.declare(rv, is_effect=rv in effects)
+        if rv in effects:
+            declared.declare_effect(rv)
+        elif rv in roles.population:
+            declared.declare_population(rv)
 
     rows = [term for rv, value in data.items() for term in observed_terms(tracer, model, rv, value)]
     potentials = [part for v in roles.potentials for part in split_sums(tape, make_term(tape, v.name, tracer(v)))]

@@ -1,28 +1,35 @@
 """Tests of hypotheses, and the comparison of fits."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from pymc_saem._util.checks import one_of
-from pymc_saem.errors import ConvergenceWarning
-from pymc_saem.model.compat import Result
+from pymc_saem.errors import ConvergenceWarning, listed
+from pymc_saem.model.compat import Result, is_result
 from pymc_saem.results.fingerprint import same_data
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
 from pymc_saem.results.reopening import recorded, require_fit
 from pymc_saem.results.scales import Scales
-from pymc_saem.results.status import listed
 
 _CRITERIA = ("aic", "bic", "bicc")
+_SINGULAR = 1e-9  # an eigenvalue of a correlation matrix below this is rounding error
+# A reduced model may seem the better one by noise: up to so many Monte Carlo errors, and what an optimiser leaves.
+_NOISE_ERRORS = 5
+_OPTIMISER_SLACK = 0.1
 
 
 @dataclass(frozen=True)
 class WaldTest:
+    """What `wald_test` returns."""
+
     statistic: float
     df: int
     pvalue: float
@@ -30,14 +37,16 @@ class WaldTest:
 
 @dataclass(frozen=True)
 class LikelihoodRatioTest:
+    """What `likelihood_ratio_test` returns."""
+
     statistic: float
     df: int
     pvalue: float
     mcse: float  # of the statistic
-    boundary: bool  # whether the p-value is from the mixture of chi-square laws
+    boundary: bool  # whether the p-value is from the mixture of chi-square distributions
 
 
-def wald_test(idata: Result, names: str | Sequence[str], value: Any = 0.0) -> WaldTest:
+def wald_test(idata: Result, names: str | Sequence[str], value: ArrayLike = 0.0) -> WaldTest:
     """Test jointly that some population quantities have given values.
 
     The test is made on the scale of the intervals in `summary`, so the two agree.
@@ -68,39 +77,50 @@ def wald_test(idata: Result, names: str | Sequence[str], value: Any = 0.0) -> Wa
     True
     """
     require_fit(idata)
-    fit, which = idata["fit"], positions(idata, names, "names")
+    fit = idata["fit"]
+    which = positions(idata, names, "names")
     if not len(which):
         raise ValueError("names is empty. Give at least one population quantity.")
     _check_finished({"the fit": idata})
-    labels, status = np.array(quantity_labels(idata))[which], fit["quantity_status"].values[which]
-    if (lacking := status != "estimated").any():
-        described = [f"{label} ({why})" for label, why in zip(labels[lacking], status[lacking], strict=True)]
-        raise ValueError(f"No standard error for {listed(described)}. Leave them out, or use likelihood_ratio_test.")
-    estimate, low, high = (
-        natural_values(idata)[which],
-        fit["lower_bound"].values[which],
-        fit["upper_bound"].values[which],
-    )
-    null = np.ravel(np.asarray(value, float))
-    if len(null) not in (1, len(which)) or not np.isfinite(null).all():
-        raise ValueError(f"value must be one finite number, or one for each of {listed(labels)}; not {value!r}.")
-    if (outside := (null < low) | (null > high)).any():
-        raise ValueError(f"value is outside the range of {listed(labels[outside])}.")
-    if (edge := (null == low) | (null == high)).any():
+    labels = np.array(quantity_labels(idata))[which]
+    status = fit["quantity_status"].values[which]
+    lacking = [f"{label} ({why})" for label, why in zip(labels, status, strict=True) if why != "estimated"]
+    if lacking:
+        raise ValueError(f"No standard error for {listed(lacking)}. Leave them out, or use likelihood_ratio_test.")
+
+    low = fit["lower_bound"].values[which]
+    high = fit["upper_bound"].values[which]
+    null = _null_values(value, labels, low, high)
+    edge = (null == low) | (null == high)
+    if edge.any():
         warnings.warn(
             f"The value tested is a bound of {listed(labels[edge])}, where Wald's test is unreliable. "
             "Use likelihood_ratio_test.",
             stacklevel=2,
         )
+
+    # A bound is infinitely far away on the unbounded scale, so it is tested on the natural one.
+    estimate = natural_values(idata)[which]
     scales = Scales(estimate, np.where(edge, -np.inf, low), np.where(edge, np.inf, high))
     covariance = fit["covariance"].values[np.ix_(which, which)]
     error = np.sqrt(covariance.diagonal())
     z = (scales.forward(estimate) - scales.forward(null)) / (scales.slope * error)
-    values, vectors = np.linalg.eigh(covariance / error / error[:, None])
-    if values[0] < 1e-9:
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / error / error[:, None])
+    if eigenvalues[0] < _SINGULAR:
         raise ValueError(f"Some of {listed(labels)} are functions of the others. Name each one once.")
-    statistic = float(np.square(z @ vectors) @ (1 / values))
+    statistic = float(np.square(z @ eigenvectors) @ (1 / eigenvalues))
     return WaldTest(statistic, len(which), _tail(len(which), statistic))
+
+
+def _null_values(value: ArrayLike, labels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The values to test, checked against the quantities' number and range."""
+    null = np.ravel(np.asarray(value, float))
+    if len(null) not in (1, len(labels)) or not np.isfinite(null).all():
+        raise ValueError(f"value must be one finite number, or one for each of {listed(labels)}; not {value!r}.")
+    outside = (null < low) | (null > high)
+    if outside.any():
+        raise ValueError(f"value is outside the range of {listed(labels[outside])}.")
+    return null
 
 
 def likelihood_ratio_test(
@@ -113,9 +133,10 @@ def likelihood_ratio_test(
     full, reduced
         Results of `fit` on the same data.
     boundary
-        Whether ``reduced`` puts a variance at zero. The p-value is then from an equal mixture of chi-square laws with
-        ``df - 1`` and ``df`` degrees of freedom: right for one variance, with its covariances, and conservative for
-        several. By default, true if ``reduced`` has fewer random effects or fixes a parameter at its bound.
+        Whether ``reduced`` puts a variance at zero. The p-value is then from an equal mixture of chi-square
+        distributions with ``df - 1`` and ``df`` degrees of freedom: right for one variance, with its covariances, and
+        conservative for several. By default, true if ``reduced`` has fewer random effects or fixes a parameter at its
+        bound.
     check_data
         Refuse fits of different data. A `pymc.Potential` does not say which arrays are the response, so two models
         with different time-varying covariates need False.
@@ -139,7 +160,8 @@ def likelihood_ratio_test(
     (1, True, True)
     """
     _check_comparable({"full": full, "reduced": reduced}, check_data)
-    large, small = full["fit"], reduced["fit"]
+    large = full["fit"]
+    small = reduced["fit"]
     df = int(large["n_parameters"]) - int(small["n_parameters"])
     if df < 1:
         raise ValueError(
@@ -148,7 +170,7 @@ def likelihood_ratio_test(
         )
     statistic = 2 * (float(large["log_likelihood"]) - float(small["log_likelihood"]))
     mcse = 2 * float(np.hypot(float(large["log_likelihood_mcse"]), float(small["log_likelihood_mcse"])))
-    if statistic < -5 * mcse - 0.1:
+    if statistic < -_NOISE_ERRORS * mcse - _OPTIMISER_SLACK:
         warnings.warn(
             f"The log-likelihood of reduced is higher by {-statistic / 2:.3g}: the models are not nested, or full is "
             "at a local optimum. Fit it again with initvals=reduced or with several starts.",
@@ -156,12 +178,14 @@ def likelihood_ratio_test(
             stacklevel=2,
         )
     statistic = max(statistic, 0.0)
-    variances = [count_variances(fit, fit["unconstrained"].values) for fit in (large, small)]
-    boundary = variances[0] > variances[1] if boundary is None else bool(boundary)
+    if boundary is None:
+        in_full, in_reduced = (count_variances(fit, fit["unconstrained"].values) for fit in (large, small))
+        boundary = in_full > in_reduced
+    boundary = bool(boundary)
     return LikelihoodRatioTest(statistic, df, ratio_pvalue(statistic, df, boundary), mcse, boundary)
 
 
-def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: bool = True) -> pd.DataFrame:
+def compare(fits: Mapping[Hashable, Result], *, criterion: str = "bicc", check_data: bool = True) -> pd.DataFrame:
     """Rank fits of the same data by an information criterion, the best first.
 
     Parameters
@@ -192,7 +216,7 @@ def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: 
     ['mixed', 'pooled']
     """
     one_of("criterion", criterion, _CRITERIA)
-    if not isinstance(fits, Mapping) or not fits or "n_parameters" in fits.get("fit", ()):
+    if not isinstance(fits, Mapping) or not fits or is_result(fits):  # a result is a Mapping too
         raise TypeError("compare takes a dict from names to results of pymc_saem.fit.")
     _check_comparable(fits, check_data)
     columns = ("n_parameters", "log_likelihood", "log_likelihood_mcse", *_CRITERIA, "converged")
@@ -205,7 +229,7 @@ def compare(fits: Mapping[Any, Result], *, criterion: str = "bicc", check_data: 
 
 
 def ratio_pvalue(statistic: float, df: int, boundary: bool) -> float:
-    """With a variance on its bound, the law is an equal mixture of two chi-squares."""
+    """With a variance on its bound, the distribution is an equal mixture of two chi-squares."""
     return (_tail(df, statistic) + _tail(df - boundary, statistic)) / 2
 
 
@@ -214,12 +238,13 @@ def _tail(df: int, statistic: float) -> float:
     return float(chdtrc(df, statistic)) if df else float(statistic <= 0)
 
 
-def count_variances(fit: Any, unconstrained: np.ndarray) -> int:
+def count_variances(fit: xr.Dataset, unconstrained: np.ndarray) -> int:
     """Only differences between fits mean anything. A value fixed at its bound is infinite when unconstrained."""
     return int(fit.attrs["n_variances"]) - int(np.isinf(unconstrained).sum())
 
 
-def _check_finished(fits: Mapping[Any, Result], stacklevel: int = 3) -> None:
+def _check_finished(fits: Mapping[Hashable, Result], stacklevel: int = 3) -> None:
+    """Refuse a fit with no likelihood, and warn of one that did not converge."""
     for name, idata in fits.items():
         fit = idata["fit"]
         if not np.isfinite(fit["log_likelihood"]):
@@ -229,17 +254,22 @@ def _check_finished(fits: Mapping[Any, Result], stacklevel: int = 3) -> None:
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def _check_comparable(fits: Mapping[Any, Result], check_data: bool) -> None:
+def _check_comparable(fits: Mapping[Hashable, Result], check_data: bool) -> None:
+    """Refuse fits whose likelihoods do not measure the same thing."""
     for name, idata in fits.items():
         if recorded(idata)["priors"]:
             raise ValueError(f"{name} was fitted with priors=True, so it does not maximise the likelihood.")
-    names, groups = list(fits), [idata["fit"] for idata in fits.values()]
-    for j, k in zip(*np.triu_indices(len(names) * check_data, 1), strict=True):
-        if not same_data(groups[j].attrs["data_fingerprint"], groups[k].attrs["data_fingerprint"]):
-            raise ValueError(
-                f"{names[j]} and {names[k]} are fits of different data ({int(groups[j]['n_observations'])} and "
-                f"{int(groups[k]['n_observations'])} observations), so their likelihoods cannot be compared. Fit both "
-                "to the same rows, in the same units; use pm.LogNormal in place of taking logarithms. If they differ "
-                "only in the covariates of a Potential, pass check_data=False."
-            )
-    _check_finished(fits, 4)
+    if check_data:
+        for one, other in combinations(fits, 2):
+            _check_same_data(f"{one} and {other}", fits[one]["fit"], fits[other]["fit"])
+    _check_finished(fits, stacklevel=4)
+
+
+def _check_same_data(names: str, one: xr.Dataset, other: xr.Dataset) -> None:
+    if not same_data(one.attrs["data_fingerprint"], other.attrs["data_fingerprint"]):
+        raise ValueError(
+            f"{names} are fits of different data ({int(one['n_observations'])} and {int(other['n_observations'])} "
+            "observations), so their likelihoods cannot be compared. Fit both to the same rows, in the same units; use "
+            "pm.LogNormal in place of taking logarithms. If they differ only in the covariates of a Potential, pass "
+            "check_data=False."
+        )

@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import unknown_name
 from pymc_saem.model.compat import Result
@@ -18,6 +18,7 @@ _MISSING = ("None", "nan", "NaT", "<NA>")  # pandas turns one into another, to s
 
 
 def quantity_labels(idata: Result) -> list[str]:
+    """A name for each element of the estimate, such as ``beta[age]``."""
     return [str(label) for label in idata["fit"]["quantity"].values]
 
 
@@ -26,15 +27,17 @@ def natural_values(idata: Result) -> np.ndarray:
     return np.asarray(idata["fit"]["quantity_estimate"].values)
 
 
-def positions(idata: Result, names: Any, argument: str) -> np.ndarray:
+def positions(idata: Result, names: str | Variable | Iterable[str | Variable], argument: str) -> np.ndarray:
     """Where some variables, or elements such as ``"beta[age]"``, stand among the quantities."""
-    labels, variables = quantity_labels(idata), idata["fit"]["quantity_variable"].values
+    labels = quantity_labels(idata)
+    variables = [str(name) for name in idata["fit"]["quantity_variable"].values]
+    wanted = [names] if isinstance(names, str | Variable) else names
     found: list[int] = []
-    for given in [names] if isinstance(names, str) or hasattr(names, "owner") else names:
-        name = given if isinstance(given, str) else getattr(given, "name", given)
-        matches = [k for k, pair in enumerate(zip(labels, variables, strict=True)) if name in pair]
+    for given in wanted:
+        name = getattr(given, "name", given)
+        matches = [k for k, known_as in enumerate(zip(labels, variables, strict=True)) if name in known_as]
         if not matches:
-            raise unknown_name(argument, name, dict.fromkeys([*map(str, variables), *labels]), "a population quantity")
+            raise unknown_name(argument, name, dict.fromkeys([*variables, *labels]), "a population quantity")
         found += matches
     return np.array(found, int)
 

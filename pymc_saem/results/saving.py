@@ -1,7 +1,7 @@
 """A result as a netCDF file."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,12 +62,14 @@ def load(path: FilePath) -> Result:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with xr.open_datatree(file, engine="h5netcdf") as tree:
-                groups, attributes = result_groups(tree.load()), dict(tree.attrs)
+                groups = result_groups(tree.load())
+                attributes = dict(tree.attrs)
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is not a netCDF file, or is damaged: {error}") from error
     if not {"fit", "estimate"} <= groups.keys() or "format_version" not in groups["fit"].attrs:
         raise ValueError(f"{path} holds no result of pymc_saem.fit. Open it with arviz.from_netcdf.")
-    if (version := groups["fit"].attrs["format_version"]) > FORMAT_VERSION:
+    version = groups["fit"].attrs["format_version"]
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade pymc-saem."
         )
@@ -76,7 +78,7 @@ def load(path: FilePath) -> Result:
     return result
 
 
-def _flat(labels: xr.DataArray) -> Any:
+def _flat(labels: xr.DataArray) -> Iterable[object]:
     """An index keeps the time zone, which an array drops."""
     return labels.to_index() if labels.ndim == 1 else labels.values.flat
 

@@ -10,16 +10,20 @@ class Scales:
 
     def __init__(self, estimate: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         self.estimate = estimate
-        self.has_low, self.has_high = np.isfinite(low) & (low < estimate), np.isfinite(high) & (high > estimate)
-        self.low, self.high = np.where(self.has_low, low, -np.inf), np.where(self.has_high, high, np.inf)
+        self.has_low = np.isfinite(low) & (low < estimate)
+        self.has_high = np.isfinite(high) & (high > estimate)
+        self.low = np.where(self.has_low, low, -np.inf)
+        self.high = np.where(self.has_high, high, np.inf)
         self.linear = ~self.has_low & ~self.has_high
-        self.slope = self.linear + 1 / (estimate - self.low) + 1 / (self.high - estimate)  # at the estimate
+        self.slope = self.linear + 1 / (estimate - self.low) + 1 / (self.high - estimate)  # of `forward`, there
 
     def forward(self, x: np.ndarray) -> np.ndarray:
+        """From the natural scale."""
         odds = np.where(self.has_low, x - self.low, 1) / np.where(self.has_high, self.high - x, 1)
         return np.where(self.linear, x, np.log(odds))
 
     def backward(self, u: np.ndarray) -> np.ndarray:
+        """To the natural scale."""
         with np.errstate(all="ignore"):
             between = self.low + (self.high - self.low) / (1 + np.exp(-u))
             cases = [self.linear, ~self.has_high, ~self.has_low]
@@ -27,5 +31,6 @@ class Scales:
 
     def interval(self, error: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
         """Wald's, from standard errors on the natural scale."""
-        centre, reach = self.forward(self.estimate), NormalDist().inv_cdf(0.5 + prob / 2) * error * self.slope
+        centre = self.forward(self.estimate)
+        reach = NormalDist().inv_cdf(0.5 + prob / 2) * error * self.slope
         return self.backward(centre - reach), self.backward(centre + reach)

@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from numbers import Real
 from typing import Any
@@ -17,7 +17,12 @@ from pymc_saem.results.reopening import recorded
 from pymc_saem.results.scales import Scales
 
 _MOST_NAMES = 20  # in a footnote
-_FIGURES = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc", "n_parameters", "n_subjects")
+_MOST_ROWS = 100  # a larger Deterministic would bury the parameters, and is shown only if named
+_LINE_WIDTH = 110  # of a printed footnote: about that of the table
+_WHOLE_FROM = 1e3  # from here, four significant digits leave none after the point
+_WHOLE_BELOW = 1e7  # from here, an exponent is easier to read than a row of digits
+_LIKELIHOOD = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc")
+_FIGURES = (*_LIKELIHOOD, "n_parameters", "n_subjects", "n_observations", "converged", "status")
 
 
 def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
@@ -55,7 +60,8 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     if not isinstance(ci_prob, Real) or not 0 < float(ci_prob) < 1:
         raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")
     fit = idata["fit"]
-    estimate, status = natural_values(idata), fit["quantity_status"].values
+    estimate = natural_values(idata)
+    status = fit["quantity_status"].values
     error = np.where(status == "fixed", np.nan, np.sqrt(fit["covariance"].values.diagonal()))
     lower, upper = Scales(estimate, fit["lower_bound"].values, fit["upper_bound"].values).interval(error, ci_prob)
     columns = {
@@ -67,10 +73,11 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
         "shrinkage_percent": 100 * fit["quantity_shrinkage"].values,
         "status": status.astype(str),
     }
-    table = Summary(columns, index=quantity_labels(idata))
-    table = table.iloc[positions(idata, _shown(idata, record) if var_names is None else var_names, "var_names")]
+    names = _shown(idata, record["population"]) if var_names is None else var_names
+    table = Summary(columns, index=quantity_labels(idata)).iloc[positions(idata, names, "var_names")]
     effects = map(str, fit["random_effect"].values)
-    table.attrs = {name: fit[name].item() for name in (*_FIGURES, "n_observations", "converged", "status")} | {
+    table.attrs = {
+        **{name: fit[name].item() for name in _FIGURES},
         "ci_prob": float(ci_prob),
         "integrated": list(record["random_effects"]),
         "maximised": _maximised(idata, record["population"]),
@@ -89,40 +96,48 @@ def _maximised(idata: Result, population: list[str]) -> list[str]:
     return [name for name in population if name in moved]
 
 
-def _shown(idata: Result, record: dict[str, Any]) -> list[str]:
+def _shown(idata: Result, population: list[str]) -> list[str]:
+    """The free variables, and each small Deterministic that does not run over the subjects."""
     [subjects] = idata["fit"]["subject_log_likelihood"].dims
     by_subject = {subjects, subjects.removesuffix("_")}  # see `with_subjects`
-    variables = idata["estimate"].data_vars.items()
-    return [k for k, x in variables if k in record["population"] or (x.size <= 100 and by_subject.isdisjoint(x.dims))]
+    return [
+        name
+        for name, x in idata["estimate"].data_vars.items()
+        if name in population or (x.size <= _MOST_ROWS and by_subject.isdisjoint(x.dims))
+    ]
 
 
 class Summary(pd.DataFrame):
     """A DataFrame that prints the figures of the whole fit beneath its rows."""
 
     @property
-    def _constructor(self) -> Any:
+    def _constructor(self) -> "type[Summary]":
         return Summary
 
     def __repr__(self) -> str:
-        notes = [textwrap.fill(line, 110, subsequent_indent="  ") for line in footnotes(self.attrs)]
-        return "\n".join([self.to_string(**self._formats()), *[""] * bool(notes), *notes])
+        table = str(self.to_string(**self._formats()))
+        notes = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in _footnotes(self.attrs)]
+        return "\n".join([table, "", *notes]) if notes else table
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(line)}</p>" for line in footnotes(self.attrs))
+        notes = "".join(f"<p>{escape(line)}</p>" for line in _footnotes(self.attrs))
         # The classes keep a notebook from reading a name such as $x_1$ as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html(**self._formats())}{notes}</div>'
 
-    def _formats(self) -> dict[str, Any]:
+    def _formats(self) -> dict[str, object]:
         percents = [name for name, kind in self.dtypes.items() if str(name).endswith("_percent") and kind.kind == "f"]
         return {"na_rep": "", "float_format": _number, "formatters": dict.fromkeys(percents, "{:.1f}".format)}
 
 
 def _number(x: float) -> str:
-    return f"{x:.0f}" if 1e3 <= abs(x) < 1e7 else f"{x:#.4g}" if x else "0"
+    """Four significant digits, or more for a whole number."""
+    if x == 0:
+        return "0"
+    return f"{x:.0f}" if _WHOLE_FROM <= abs(x) < _WHOLE_BELOW else f"{x:#.4g}"
 
 
-def footnotes(figures: dict[Any, Any]) -> list[str]:
-    """The lines beneath a summary, from its ``attrs``."""
+def _footnotes(figures: Mapping[str, Any]) -> list[str]:
+    """The lines beneath a summary, from its ``attrs``. A table that pandas has derived from one may have none."""
     if "log_likelihood" not in figures:
         return []
     lines = ["{n_subjects} subjects, {n_observations} observations, {n_parameters} estimated parameters."]
@@ -132,12 +147,12 @@ def footnotes(figures: dict[Any, Any]) -> list[str]:
             "AIC {aic:.2f}, BIC {bic:.2f}, BICc {bicc:.2f} (Monte Carlo error {twice:.2g}).",
         ]
     lines = [line.format(**figures, twice=2 * figures["log_likelihood_mcse"]) for line in lines]
-    for role, key in (("Integrated out", "integrated"), ("Maximised", "maximised")):
-        lines.append(f"{role}: {listed(figures[key], _MOST_NAMES) or 'nothing'}.")
+    lines.append(f"Integrated out: {listed(figures['integrated'], _MOST_NAMES)}.")
+    lines.append(f"Maximised: {listed(figures['maximised'], _MOST_NAMES) or 'nothing'}.")
     # A variable of one subject alone has no spread, and so no shrinkage.
-    shrinkage = {name: value for name, value in figures["shrinkage_percent"].items() if not np.isnan(value)}
+    shrinkage = [f"{name} {value:.1f}%" for name, value in figures["shrinkage_percent"].items() if not np.isnan(value)]
     if shrinkage:
-        lines.append(f"Shrinkage (sd): {', '.join(f'{name} {value:.1f}%' for name, value in shrinkage.items())}.")
+        lines.append(f"Shrinkage (sd): {', '.join(shrinkage)}.")
     lines.append(f"Intervals: {100 * figures['ci_prob']:g}%, formed on the unconstrained scale.")
     if figures["priors"]:
         lines.append("The estimates maximise the likelihood times the priors, which the log-likelihood leaves out.")
