@@ -5,31 +5,47 @@ import xarray as xr
 
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate import draws
-from pymc_saem.model.censoring import censored_rows
+from pymc_saem.model.censoring import NormalRows, OtherRows, censored_rows
 from pymc_saem.model.reading import Reading
+from pymc_saem.results.datasets import spare
 
 
 def censored_group(
     shards: Shards, reading: Reading, theta: np.ndarray, phi: np.ndarray | None, chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Means by importance sampling, and a draw for each of the conditional draws ``phi``. Empty without censoring."""
-    if not (laws := censored_rows(reading)):
+    censored = censored_rows(reading)
+    if not censored:
         return {}
     full = reading.problem.expand(theta)
-    sums = [np.zeros((2, len(law.where.rows))) for law in laws]
+    means = _means(shards, reading, censored, full, rng)
+    names = {rows.where.name for rows in censored}
+    chain, draw = (spare(dim, names) for dim in ("chain", "draw"))
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    coords = {}
+    for rows, mean in zip(censored, means, strict=True):
+        name = rows.where.name
+        dim = spare(f"{name}_row", names)
+        coords[dim] = rows.where.rows
+        variables[spare(f"{name}_mean", names)] = (dim,), mean
+        if phi is not None:
+            values = rows.draw(rng, full[:, None], reading.elements(full, phi)).T.reshape(chains, -1, len(mean))
+            variables[name] = (chain, draw, dim), values
+            coords |= {chain: np.arange(chains), draw: np.arange(values.shape[1])}
+    return {"censored": xr.Dataset(variables, coords)}
+
+
+def _means(
+    shards: Shards, reading: Reading, censored: list[NormalRows | OtherRows], full: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Of each variable's censored values, a slice of the weighted points at a time."""
+    sums = [np.zeros((2, len(rows.where.rows))) for rows in censored]
     for span in draws.spans(reading.subjects.count):
         points, weights = shards.joined(draws.weighted, *span)
         effects = reading.elements(full, points)
-        for law, running in zip(laws, sums, strict=True):
-            values, weight = law.expect(rng, full[:, None], effects), weights[law.where.subject]
+        for rows, running in zip(censored, sums, strict=True):
+            values = rows.expect(rng, full[:, None], effects)
+            weight = weights[rows.where.subject]
             usable = np.isfinite(values) & (weight > 0)
             running += np.where(usable, [weight * values, weight], 0).sum(2)
-    variables, coords = {}, {}
-    for law, (total, weight) in zip(laws, sums, strict=True):
-        name, dim = law.where.name, f"{law.where.name}_row"
-        coords[dim], variables[f"{name}_mean"] = law.where.rows, ((dim,), total / weight)
-        if phi is not None:
-            values = law.draw(rng, full[:, None], reading.elements(full, phi)).T.reshape(chains, -1, len(total))
-            variables[name] = ("chain", "draw", dim), values  # type: ignore[assignment]
-            coords |= {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
-    return {"censored": xr.Dataset(variables, coords)}
+    return [total / weight for total, weight in sums]

@@ -200,3 +200,10 @@ def test_gibbs_refuses_what_it_cannot_draw():
         Schedule(censoring="gibbs", chains=4)
     with pytest.raises(ValueError, match="censoring must be"):
         Schedule(censoring="m3")
+
+
+def test_a_censored_variable_may_have_the_name_of_a_dim_of_its_draws():
+    y = np.maximum(latent("normal"), 0)
+    with pm.Model() as model:
+        pm.Censored("draw", pm.Normal.dist(predictor(), pm.HalfNormal("sigma")), 0, None, observed=y)
+    Data("normal", np.where(y == 0, -INF, y), y).assert_values(fit(model), "draw")

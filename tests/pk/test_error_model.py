@@ -3,7 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from pymc_saem import DataError, ModelError, pk
@@ -38,6 +41,10 @@ def test_every_kind_of_row(scales, law):
     found = problem.evaluate("gradient", np.zeros(1), np.zeros((2, 1, 1)))[:, :, 0]
     assert found[:, 0].sum() == pytest.approx(expected, rel=1e-10)
     graph, at = model.logp(), {x: np.zeros(x.type.shape) for x in model.value_vars}
+    # PyMC 5's own distribution functions take the square root of 2 in single precision.
+    roots = [x for x in ancestors([graph]) if getattr(x, "dtype", None) == "float32" and x.owner and x.ndim]
+    roots = [x for x in roots if np.allclose(Tracer(Tape(), at)(x), np.sqrt(2))]
+    graph = clone_replace(graph, {x: pt.constant([np.sqrt(2)]) for x in roots}, rebuild_strict=False)
     logp, slope = map(Tracer(Tape(), at), [graph, pytensor.grad(graph, model.rvs_to_values[effect])])
     assert logp == pytest.approx(expected, rel=1e-10)
     np.testing.assert_allclose(slope, found[:, 1], rtol=1e-7)
@@ -78,3 +85,24 @@ def test_refusals(given, error, message):
     events = read("ID,TIME,DV,DVID / 1,1,4,1 / 1,1,90,2 / 1,2,0,1")
     with pm.Model(), pytest.raises(error, match=message):
         pk.error_model("y", events, **{"prediction": np.ones(3), "additive": 1, "endpoint": 1} | given)
+
+
+@pytest.mark.parametrize(
+    ("rows", "lower"),
+    [
+        ("DV,LLOQ / 1,1,4,2 / 1,2,3,1", [2, 1]),  # although no value is below them
+        ("DV,LLOQ / 1,1,<2,. / 1,2,2,.", [2, 2]),  # a value measured at the limit
+        ("DV,CENS,LIMIT / 1,1,2,1,0 / 1,2,5,0,.", [2, 2]),
+    ],
+)
+def test_pymcs_own_simulations_are_censored_in_every_row(rows, lower):
+    with pm.Model() as model:
+        pk.error_model("y", read(f"ID,TIME,{rows}"), np.full(2, 0.5), additive=0.01)
+    drawn = np.concatenate(pm.draw(model.observed_RVs, random_seed=0, mode="FAST_COMPILE"))
+    assert drawn == pytest.approx(lower, rel=1e-5)
+
+
+def test_a_value_measured_at_the_limit_has_its_density():
+    with pm.Model() as model:
+        pk.error_model("y", read("ID,TIME,DV / 1,1,<2 / 1,2,2"), np.ones(2), additive=0.5)
+    assert Tracer(Tape())(model.logp()) == pytest.approx(stats.norm.logcdf(2) + stats.norm.logpdf(2, 1, 0.5))
