@@ -1,1 +1,1 @@
-"""What follows a fit: simulations, predictions, residuals, figures to compare with other tools, and the report."""
+"""A fit against its data, as numbers: residuals, predictive checks, and figures to compare with other tools."""

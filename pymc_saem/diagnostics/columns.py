@@ -17,8 +17,7 @@ from pymc_saem.errors import unknown_name
 from pymc_saem.model.coords import label_array, label_index
 from pymc_saem.model.subjects import ranks
 from pymc_saem.pk.solving.op import EventSolution
-from pymc_saem.predictive.lagged import MAX_COLUMNS
-from pymc_saem.predictive.outcomes import Outcome, Rows
+from pymc_saem.predictive.outcomes import MAX_COLUMNS, Outcome, Rows
 from pymc_saem.results.labels import match_labels
 
 Source: TypeAlias = str | Variable | ArrayLike  # a name in the model, one of its variables, or values

@@ -125,7 +125,7 @@ def curve(time: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def follow_up(time: np.ndarray, event: np.ndarray, limit: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's end of follow-up, (n, rows).
 
-    Where an event has hidden it, it is drawn from the Kaplan-Meier law of the censoring times beyond that event
+    Where an event has hidden it, it is drawn from the Kaplan-Meier curve of the censoring times beyond that event
     (Davison and Hinkley's conditional bootstrap). Censoring only the rows that were censored would bias the curve.
     """
     times, levels = curve(time, ~event)

@@ -1,4 +1,4 @@
-"""The law of a censored value, given the random effects: its error law, cut to the range where it lies."""
+"""A censored value, given the random effects: its error distribution, cut to the range where it lies."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,12 @@ import numpy as np
 from pymc_saem.compiler.functions import FUNCTIONS
 
 erfcx, log_ndtr, ndtri_exp = (FUNCTIONS[name] for name in ("erfcx", "log_ndtr", "ndtri_exp"))
+
+_BELOW_ONE = 1 - 1e-16  # the quantile of a probability of one may be infinite
+_GROWTH = 3  # of the trial distance, until it has passed the draw
+_MOST_STEPS = 200  # enough to grow through 60 orders of magnitude, and then to bisect to the last digit
+_LEVEL = 0.01  # over so small a part of the tail's log probability, the density is level enough to interpolate
+_RESOLUTION = 1e-9  # relative: the bracket about a jump, over which the density is never level
 
 
 def _reflected(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,7 +30,7 @@ def truncated_normal(uniform: np.ndarray, low: np.ndarray, high: np.ndarray) -> 
     sign, far, near = _reflected(low, high)
     top = log_ndtr(near)
     below = np.exp(log_ndtr(far) - top)
-    share = np.minimum(uniform + (1 - uniform) * below, 1 - 1e-16)
+    share = np.minimum(uniform + (1 - uniform) * below, _BELOW_ONE)
     return sign * np.clip(ndtri_exp(top + np.log(share)), far, near)
 
 
@@ -46,24 +52,32 @@ def log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def tail_distance(
     uniform: np.ndarray, log_tail: Callable[[np.ndarray], np.ndarray], guess: np.ndarray, discrete: bool
 ) -> np.ndarray:
-    """Draws of how far a value of any law lies beyond its limit, by bisection.
+    """Draws of how far a value of any distribution lies beyond its limit, by bisection.
 
     ``log_tail`` gives the log probability of lying at least some distance beyond it, and ``guess`` is a rough distance.
     """
-    near, near_value = np.zeros(uniform.shape), log_tail(np.zeros(uniform.shape))
-    far, far_value = np.full(uniform.shape, np.inf), np.full(uniform.shape, -np.inf)
-    target, trial = near_value + np.log(uniform), np.ceil(guess) if discrete else guess
-    for _ in range(200):
+    near = np.zeros(uniform.shape)
+    near_value = log_tail(near)
+    far = np.full(uniform.shape, np.inf)
+    far_value = np.full(uniform.shape, -np.inf)
+    target = near_value + np.log(uniform)
+    trial = np.ceil(guess) if discrete else guess
+    for _ in range(_MOST_STEPS):
         value = log_tail(trial)
         short = value >= target
-        near, near_value = np.where(short, trial, near), np.where(short, value, near_value)
-        far, far_value = np.where(short, far, trial), np.where(short, far_value, value)
-        # Over so small a part of the tail's probability the density is level enough to interpolate.
-        close = far - near <= 1 if discrete else (near_value - far_value < 0.01) | (far - near < 1e-9 * near)
+        near = np.where(short, trial, near)
+        near_value = np.where(short, value, near_value)
+        far = np.where(short, far, trial)
+        far_value = np.where(short, far_value, value)
+        trial = np.where(far < np.inf, (near + far) / 2, _GROWTH * near)
+        if discrete:
+            trial = np.floor(trial)
+            close = far - near <= 1
+        else:
+            close = (near_value - far_value < _LEVEL) | (far - near < _RESOLUTION * near)
         if np.all(close | ~np.isfinite(target)):
             break
-        trial = np.where(far < np.inf, (near + far) / 2, 3 * near)
-        trial = np.floor(trial) if discrete else trial
-    part = np.expm1(target - near_value) / np.expm1(far_value - near_value)
-    distance = near if discrete else near + (far - near) * np.nan_to_num(part)
-    return np.where(np.isfinite(target), distance, np.nan)
+    if not discrete:
+        share = np.expm1(target - near_value) / np.expm1(far_value - near_value)
+        near = near + (far - near) * np.nan_to_num(share)
+    return np.where(np.isfinite(target), near, np.nan)

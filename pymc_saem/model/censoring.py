@@ -1,7 +1,7 @@
-"""Finds a model's censored rows, and the law of the value that each one hides."""
+"""Finds a model's censored rows, and the distribution of the value that each one hides."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,13 +13,14 @@ from pytensor.graph.basic import Variable
 from pymc_saem.mcmc.censored import log_mass, tail_distance, truncated_mean, truncated_normal
 from pymc_saem.model.densities import Term, make_term, normal
 from pymc_saem.model.evaluation import Evaluation
-from pymc_saem.model.observation import Limits, Observation, log_probability_between, observation
+from pymc_saem.model.observation import Limits, Observation, observation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tape, Tensor
 from pymc_saem.model.tracer import Tracer
 
 _BATCH = 1_000_000  # values of one parameter held at once
-_FOUND: WeakKeyDictionary[Reading, list[Any]] = WeakKeyDictionary()
+# A fit asks for them several times, and finding them adds to the tape.
+_FOUND: "WeakKeyDictionary[Reading, list[NormalRows | OtherRows]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,14 @@ class NormalRows:
     discrete = False
 
     def __init__(self, tape: Tape, where: Rows, mean: Tensor, sd: Tensor, logged: bool) -> None:
-        self.where, self.logged = where, logged
+        self.where = where
+        self.logged = logged
         self.moments = [Symbolic(np.broadcast_to(tape.ids(x), where.shape).ravel()[where.rows]) for x in (mean, sd)]
         self.limits = [np.log(np.maximum(x, 0)) if logged else x for x in (where.low, where.high)]
         self._evaluation = Evaluation(tape, self.moments)
 
     def _standardised(self, theta: np.ndarray, effects: np.ndarray) -> list[np.ndarray]:
+        """The mean, the sd, and the two limits in units of the sd."""
         mean, sd = self._evaluation(theta, effects)
         return [mean, sd, *((limit[:, None] - mean) / sd for limit in self.limits)]
 
@@ -56,7 +59,9 @@ class NormalRows:
 
     def draw(self, rng: np.random.Generator, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         values = self.draw_normal(rng, theta, effects)
-        return np.clip(np.exp(values) if self.logged else values, self.where.low[:, None], self.where.high[:, None])
+        if self.logged:
+            values = np.exp(values)
+        return np.clip(values, self.where.low[:, None], self.where.high[:, None])
 
     def expect(self, rng: np.random.Generator, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         mean, sd, low, high = self._standardised(theta, effects)
@@ -71,36 +76,46 @@ class NormalRows:
 
 
 class OtherRows:
-    """Rows of any other law, censored on one side each. PyMC's distribution function is inverted numerically."""
+    """Rows of any other kind, censored on one side each. PyMC's distribution function is inverted numerically."""
 
-    def __init__(self, reading: Reading, where: Rows, law: Variable) -> None:
-        self.where, self.discrete = where, not law.dtype.startswith("float")
+    def __init__(self, reading: Reading, where: Rows, observed: Observation) -> None:
+        self.where = where
+        self.discrete = observed.discrete
         left = np.isinf(where.low)
-        self._limit, self._side = np.where(left, where.high, where.low)[:, None], np.where(left, -1.0, 1.0)[:, None]
-        # The law gets a tape of its own, so that the search does not compute the predictions again at each step.
-        tape, traced = Tape(), {x: reading.tracer(x) for x in _law_inputs(law, reading.model)}
+        self._limit = np.where(left, where.high, where.low)[:, None]
+        self._direction = np.where(left, -1.0, 1.0)[:, None]
+
+        # The distribution gets a tape of its own, so that the search does not compute the predictions at each step.
+        # Its inputs are the parameters that vary, and then the variable's values.
+        tape = Tape()
+        traced = {x: reading.tracer(x) for x in _all_parameters(observed.distribution, reading.model)}
         varying = {x: value for x, value in traced.items() if isinstance(value, Symbolic)}
         inputs = {x: tape.input("phi", reading.tracer.example(value)) for x, value in varying.items()}
-        value, first = pt.tensor(dtype="float64", shape=where.shape), len(tape.start("phi"))
+        self._places = len(tape.start("phi")) + where.rows
+        value = pt.tensor(dtype="float64", shape=where.shape)
         tracer = Tracer(tape, traced | inputs | {value: tape.input("phi", np.ones(where.shape))})
+        self._size = len(tape.start("phi"))
 
-        def at_rows(function: Any, x: Variable) -> np.ndarray:
-            return tape.ids(tracer(function(law, x, warn_rvs=False))).ravel()[where.rows]
+        def at_rows(function: Callable[..., Variable], x: Variable) -> np.ndarray:
+            return tape.ids(tracer(function(observed.distribution, x, warn_rvs=False))).ravel()[where.rows]
 
-        # A count at its upper limit is censored too.
-        below = at_rows(pm.logcdf, value) if left.any() else 0
-        above = at_rows(pm.logccdf, value - int(self.discrete)) if not left.all() else 0
-        self._tail = Evaluation(tape, [Symbolic(np.where(left, below, above))])
+        log_tail = np.zeros(len(left), int)
+        if left.any():
+            log_tail[left] = at_rows(pm.logcdf, value)[left]
+        if not left.all():
+            # A count at its upper limit is censored too.
+            log_tail[~left] = at_rows(pm.logccdf, value - int(self.discrete))[~left]
+        self._log_tail = Evaluation(tape, [Symbolic(log_tail)])
         self._parameters = Evaluation(reading.tape, list(varying.values()))
-        self._places, self._size = first + where.rows, len(tape.start("phi"))
 
     def draw(self, rng: np.random.Generator, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return self._quantiles(1 - rng.random((len(self._limit), effects.shape[1])), theta, effects)
 
     def expect(self, rng: np.random.Generator, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Stratified draws, whose mean over the batch is the expectation."""
-        strata = rng.permuted(np.tile(np.arange(1, effects.shape[1] + 1), (len(self._limit), 1)), axis=1)
-        return self._quantiles((strata - rng.random(strata.shape)) / effects.shape[1], theta, effects)
+        batch = effects.shape[1]
+        strata = rng.permuted(np.tile(np.arange(1, batch + 1), (len(self._limit), 1)), axis=1)
+        return self._quantiles((strata - rng.random(strata.shape)) / batch, theta, effects)
 
     def _quantiles(self, uniform: np.ndarray, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         width = max(1, _BATCH // self._size)
@@ -109,23 +124,24 @@ class OtherRows:
 
     def _invert(self, uniform: np.ndarray, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         batch = uniform.shape[1]
-        given = np.vstack([np.ones((0, batch)), *(x.reshape(-1, batch) for x in self._parameters(theta, effects))])
-        inputs = np.vstack([given, np.ones((self._size - len(given), batch))])
+        parameters = [x.reshape(-1, batch) for x in self._parameters(theta, effects)]
+        values = np.ones((self._size - sum(map(len, parameters)), batch))
+        inputs = np.vstack([*parameters, values])
 
         def log_tail(distance: np.ndarray) -> np.ndarray:
-            inputs[self._places] = self._limit + self._side * distance
-            return self._tail(np.zeros((0, 1)), inputs)[0]
+            inputs[self._places] = self._limit + self._direction * distance
+            return self._log_tail(np.zeros((0, 1)), inputs)[0]
 
         guess = np.where(self._limit == 0, 1, np.abs(self._limit) / 2) * np.ones(batch)
-        return self._limit + self._side * tail_distance(uniform, log_tail, guess, self.discrete)
+        return self._limit + self._direction * tail_distance(uniform, log_tail, guess, self.discrete)
 
 
-def _law_inputs(law: Variable, model: Any) -> list[Variable]:
-    """Its parameters, and those of the distributions that it is made from."""
+def _all_parameters(distribution: Variable, model: pm.Model) -> list[Variable]:
+    """Its own, and those of the distributions that it is made from."""
     found = []
-    for x in law.owner.inputs:
+    for x in distribution.owner.inputs:
         if x.owner and isinstance(x.owner.op, MeasurableOp) and x not in model.basic_RVs:
-            found += _law_inputs(x, model)
+            found += _all_parameters(x, model)
         elif hasattr(x.type, "dtype"):
             found.append(x)
     return found
@@ -156,57 +172,17 @@ def _censored_rows(reading: Reading, rv: Variable) -> NormalRows | OtherRows | N
     if not len(rows):
         return None
     low, high = (bound.ravel()[rows].astype(float) for bound in limits.bounds(value))
-    where = Rows(rv.name, value.shape, rows, _subjects(reading, rv.name, value.size)[rows], low, high)
+    where = Rows(rv.name, value.shape, rows, row_subjects(reading, rv.name, value.size)[rows], low, high)
     if observed.normal:
         mean, sd = map(tracer, observed.parameters)
         return NormalRows(reading.tape, where, mean, sd, observed.logged)
-    return OtherRows(reading, where, observed.distribution)
+    return OtherRows(reading, where, observed)
 
 
-def _subjects(reading: Reading, name: str, size: int) -> np.ndarray:
+def row_subjects(reading: Reading, name: str, size: int) -> np.ndarray:
     """The subject of each row of a variable."""
     subject = np.zeros(size, int)
     for term, owner in reading.terms:
         if term.name == name:
             subject[term.rows] = owner
     return subject
-
-
-def censored_afresh(reading: Reading) -> Reading:
-    """A reading of simulated data, in which any row of a table with LIMITs may be measured, censored or bounded.
-
-    The variables of `pk.error_model` hold each row to the kind that it has in the table, so their terms are replaced.
-    """
-    observed = {rv: observation(rv) for rv in reading.roles.observed}
-    tables = {rv: each.table_rows for rv, each in observed.items() if each.table_rows is not None}
-    bounded = {rv: rows for rv, rows in tables.items() if np.isfinite([rows.limits.floor, rows.limits.ceiling]).any()}
-    if not bounded:
-        return reading
-    names = {rv.name for rv in bounded}
-    terms = [(term, subject) for term, subject in reading.terms if term.name not in names]
-    for rv, rows in bounded.items():
-        subject = _subjects(reading, rv.name, len(rows.positions))
-        with np.errstate(all="ignore"):
-            own = _normal_terms(reading.tracer, rv, observed[rv], rows.limits)
-        terms += [(term, subject[term.rows]) for term in own if len(term.rows)]
-    return reading.with_terms(terms)
-
-
-def _normal_terms(tracer: Tracer, rv: Variable, observed: Observation, limits: Limits) -> list[Term]:
-    """The likelihood of the measured rows, of those censored on one side, and of those within an interval."""
-    tape = tracer.tape
-    y = tracer(rv)
-    side = limits.side(y)
-    low, high = limits.bounds(y)
-    if observed.logged:
-        y, low, high = (np.log(np.maximum(x, 0)) for x in (y, low, high))
-    mean, sd = map(tracer, observed.parameters)
-    density = normal(tape, y, mean, sd, -y if observed.logged else 0.0)
-    tail = tape("log_ndtr", tape("div", tape("mul", tape("sub", y, mean), side), sd))
-    interval = tracer(log_probability_between(*observed.parameters, *map(pt.constant, (low, high))))
-    one_sided = np.isinf(low) | np.isinf(high)
-    return [
-        make_term(tape, rv.name, density, mean, sd)[side == 0],
-        make_term(tape, rv.name, tail)[one_sided],
-        make_term(tape, rv.name, interval)[(side != 0) & ~one_sided],
-    ]

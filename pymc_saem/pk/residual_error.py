@@ -1,14 +1,14 @@
 """The usual models of residual error, with the censoring that a table states."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
@@ -22,12 +22,12 @@ from pymc_saem.pk.solving.parameters import Values, as_values, check_events, is_
 def error_model(
     name: str,
     events: Events,
-    prediction: Any,
+    prediction: ArrayLike | TensorVariable,
     *,
-    additive: Any = None,
-    proportional: Any = None,
-    exponential: Any = None,
-    endpoint: Any = None,
+    additive: ArrayLike | TensorVariable | None = None,
+    proportional: ArrayLike | TensorVariable | None = None,
+    exponential: ArrayLike | TensorVariable | None = None,
+    endpoint: Hashable = None,
 ) -> TensorVariable:
     """Add the table's DV to the current model as an observed variable, censored where CENS says so.
 
@@ -88,7 +88,8 @@ def error_model(
         return error.family(name, *error.moments(rows), dims=_dimension(name, rows))
     if error.logged and (dv <= 0).any():
         message = "exponential error needs a positive value. Censor the row, set MDV to 1, or use additive=."
-        raise error_at(events.source, events.row_line[events.observation_row[rows[(dv <= 0).argmax()]]], "DV", message)
+        first = rows[(dv <= 0).argmax()]
+        raise error_at(events.source, events.row_line[events.observation_row[first]], "DV", message)
 
     cens = np.nan_to_num(_column(table, "CENS"))
     limit = _column(table, "LIMIT")
@@ -181,16 +182,18 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
 
 def _dimension(name: str, rows: np.ndarray) -> str:
     model = pm.modelcontext(None)
-    model.add_coord(dimension := f"{model.name_for(name)}_observation", rows)
+    dimension = f"{model.name_for(name)}_observation"
+    model.add_coord(dimension, rows)
     return dimension
 
 
-def _scale(events: Events, name: str, value: Any) -> Values:
+def _scale(events: Events, name: str, value: ArrayLike | TensorVariable) -> Values:
     """A scalar, or one value for each observation."""
     values, shape = as_values(name, value)
     if not is_symbolic(values) and not (np.isfinite(values) & (values >= 0)).all():
         raise ModelError(f"{name} is a standard deviation, and must be zero or positive.")
-    subject, subjects = events.observation_subject, len(events.subjects)
+    subject = events.observation_subject
+    subjects = len(events.subjects)
     if shape == subject.shape == (subjects,) and (subject != np.arange(subjects)).any():
         raise ModelError(f"{name} could be by subject or by observation: there are {subjects} of each. Use pm.Normal.")
     if shape not in ((), subject.shape, (subjects,)):

@@ -73,7 +73,7 @@ def vpc(
     correct
         Prediction correction: True or ``"proportional"``, or ``"additive"`` for data on a log scale.
     kind
-        ``"continuous"``, ``"count"`` or ``"categorical"``. By default it follows from the variable's law.
+        ``"continuous"``, ``"count"`` or ``"categorical"``. By default it follows from the variable's distribution.
     quantiles
         Those of the data that are compared.
     prob

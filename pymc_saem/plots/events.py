@@ -69,8 +69,8 @@ def survival(
     >>> times = np.minimum(rng.lognormal(rng.normal(1, 1, (30, 1)), 0.5, (30, 4)), 8)
     >>> with pm.Model():
     ...     level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=30)
-    ...     law = pm.LogNormal.dist(level[:, None], pm.HalfFlat("sigma"))
-    ...     _ = pm.Censored("time", law, lower=None, upper=8, observed=times)
+    ...     distribution = pm.LogNormal.dist(level[:, None], pm.HalfFlat("sigma"))
+    ...     _ = pm.Censored("time", distribution, lower=None, upper=8, observed=times)
     ...     figure = pymc_saem.plots.survival(pymc_saem.fit(progressbar=False), n=100)
     """
     fitted = Fitted(idata, model)

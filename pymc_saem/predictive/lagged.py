@@ -13,10 +13,9 @@ from scipy.stats import rankdata
 
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.subjects import ranks
-from pymc_saem.predictive.outcomes import Outcome
+from pymc_saem.predictive.outcomes import MAX_COLUMNS, Outcome
 
 _MOST_ROWS = 5000  # more would add time, and no certainty
-MAX_COLUMNS = 50  # of a matrix; a wider one is taken for indicators of the subjects
 _MOST_CLOCKS = 3  # columns that are tried as the order in time, besides the order of the data
 _SHARE = 0.25  # of the variation that may be left: after a gap, a row's predecessor is not among the data
 _MARGIN = 4.0  # sweeps of a column's range: two misplaced rows add as much, so less is no evidence

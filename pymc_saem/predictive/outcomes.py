@@ -14,6 +14,7 @@ from pymc_saem.model.tape import Symbolic, Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.predictive.measured import whole_name
 
+MAX_COLUMNS = 50  # of a matrix of data that is searched by column; a wider one holds indicators of the subjects
 _NO_LIMITS = (-np.inf, np.inf, -np.inf, np.inf)
 
 

@@ -74,7 +74,7 @@ def predict(
         A covariate that is an observed variable stays as measured.
     level
         ``"individual"`` predicts at each subject's conditional mode (IPRED), with an interval from its conditional
-        law. Subjects are matched to the fit by label, and new ones are treated as at the next level.
+        distribution. Subjects are matched to the fit by label, and new ones are treated as at the next level.
         ``"population"`` predicts at typical random effects (PRED), with an interval that covers new subjects.
         ``"typical"`` gives that prediction with its confidence interval.
     var_names

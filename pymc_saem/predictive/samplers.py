@@ -1,8 +1,8 @@
 """Draws of one variable given its parents."""
 
 import threading
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 import pymc as pm
@@ -14,13 +14,15 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_saem.model.observation import Limits, Observation, observation
-from pymc_saem.predictive.expressions import Expressions, Inputs, each
+from pymc_saem.predictive.expressions import Expressions, Given, Inputs
 
 _COMPILED_IN_USE = threading.Lock()  # a compiled function keeps its state in itself
 
 
 class Sampler(Protocol):
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray: ...
+    """Gives ``n`` replicates of a variable, from one or ``n`` replicates of its parents."""
+
+    def __call__(self, values: Given, n: int, rng: np.random.Generator) -> np.ndarray: ...
 
 
 def sampler(inputs: Inputs, rv: Variable) -> Sampler:
@@ -36,33 +38,38 @@ def sampler(inputs: Inputs, rv: Variable) -> Sampler:
 
 
 class Plain:
-    """A law with a NumPy generator of its own."""
+    """A distribution with a NumPy generator of its own."""
 
     def __init__(self, inputs: Inputs, rv: Variable) -> None:
-        self._op, self._dtype = rv.owner.op, rv.dtype
+        self._op = rv.owner.op
+        self._dtype = rv.dtype
         parameters = self._op.dist_params(rv.owner)
         self._parameters = Expressions(inputs, parameters)
         shapes = [inputs.tracer(x).shape for x in parameters]
-        batch = np.broadcast_shapes(*(s[: len(s) - k] for s, k in zip(shapes, self._op.ndims_params, strict=True)))
+        batches = [shape[: len(shape) - core] for shape, core in zip(shapes, self._op.ndims_params, strict=True)]
+        batch = np.broadcast_shapes(*batches)
         size = inputs.tracer(self._op.size_param(rv.owner))
         self._size = batch if size is None else tuple(map(int, size))
         if len(batch) == len(self._size):
             # After pm.set_data, the size may still be that of the old observations.
             self._size = tuple(old if new == 1 else new for old, new in zip(self._size, batch, strict=True))
 
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+    def __call__(self, values: Given, n: int, rng: np.random.Generator) -> np.ndarray:
         parameters = self._parameters(values)
         # One replicate at a time, as PyMC calls it: a user's function need not know of a further axis.
-        return np.array([self._op.rng_fn(rng, *each(parameters, k), self._size) for k in range(n)], self._dtype)
+        return np.array(
+            [self._op.rng_fn(rng, *_one_replicate(parameters, k), self._size) for k in range(n)], self._dtype
+        )
 
 
 class Categorical(Plain):
     """PyTensor's own generator loops over the rows in Python."""
 
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+    def __call__(self, values: Given, n: int, rng: np.random.Generator) -> np.ndarray:
         [p] = self._parameters(values)
-        below = aligned(p, len(self._size) + 1).cumsum(-1)
-        return np.asarray((rng.random((n, *self._size, 1)) * below[..., -1:] >= below[..., :-1]).sum(-1), self._dtype)
+        cumulative = aligned(p, len(self._size) + 1).cumsum(-1)
+        uniform = rng.random((n, *self._size, 1)) * cumulative[..., -1:]
+        return np.asarray((uniform >= cumulative[..., :-1]).sum(-1), self._dtype)
 
 
 class Recorded:
@@ -74,7 +81,7 @@ class Recorded:
         self._mask = None if observed.mask is None else inputs.tracer(observed.mask)
         self._dtype = dtype
 
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+    def __call__(self, values: Given, n: int, rng: np.random.Generator) -> np.ndarray:
         drawn = self._true(values, n, rng)
         limits = [aligned(x, drawn.ndim - 1) for x in self._limits(values)]
         if limits:
@@ -98,12 +105,17 @@ class Compiled:
             [fresh[x] for x in parameters], clone_replace(rv, fresh), mode="FAST_COMPILE", on_unused_input="ignore"
         )
 
-    def __call__(self, values: Mapping[str, np.ndarray], n: int, rng: np.random.Generator) -> np.ndarray:
+    def __call__(self, values: Given, n: int, rng: np.random.Generator) -> np.ndarray:
         parameters = self._parameters(values)
         with _COMPILED_IN_USE:
             for generator in self._function.get_shared():
                 generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-            return np.array([np.array(self._function(*each(parameters, k))) for k in range(n)])
+            return np.array([np.array(self._function(*_one_replicate(parameters, k))) for k in range(n)])
+
+
+def _one_replicate(arrays: list[np.ndarray], number: int) -> list[np.ndarray]:
+    """An array that has only one serves them all."""
+    return [x[number % len(x), ...] for x in arrays]
 
 
 def aligned(x: np.ndarray, ndim: int) -> np.ndarray:
@@ -111,7 +123,7 @@ def aligned(x: np.ndarray, ndim: int) -> np.ndarray:
     return x.reshape(len(x), *[1] * (ndim + 1 - x.ndim), *x.shape[1:])
 
 
-def _random_part(variables: Any, inputs: Inputs) -> set[Variable]:
+def _random_part(variables: Iterable[Variable], inputs: Inputs) -> set[Variable]:
     """Those of the variables and their ancestors that depend on a draw other than a model variable's."""
     verdict: dict[Variable, bool] = {}
     pending = list(variables)
@@ -121,16 +133,17 @@ def _random_part(variables: Any, inputs: Inputs) -> set[Variable]:
             continue
         if x.owner is None or x in inputs.variables:
             verdict[x] = isinstance(x.type, RandomType)
-        elif missing := [parent for parent in x.owner.inputs if parent not in verdict]:
-            pending += [x, *missing]
-        else:
+        elif all(parent in verdict for parent in x.owner.inputs):
             verdict[x] = any(verdict[parent] for parent in x.owner.inputs)
+        else:
+            pending += [x, *x.owner.inputs]
     return {x for x, random in verdict.items() if random}
 
 
 def _edge(rv: Variable, random: set[Variable]) -> Iterator[Variable]:
     """The tensors and generators that enter the random part from outside, in an order that the graph alone sets."""
-    pending, seen = [rv], set()
+    pending = [rv]
+    seen = set()
     while pending:
         x = pending.pop()
         if x in seen or isinstance(x, Constant):

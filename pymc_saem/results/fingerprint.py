@@ -1,6 +1,6 @@
-"""A short record of the data, by which two results can tell whether their likelihoods are comparable.
+"""Short records that tell whether a model's data are those of a result, a checkpoint or a journal.
 
-It is stored in results, so the digest must never change. It ignores names, row order and the model's form.
+Files hold these records, so none of them may change.
 """
 
 from collections.abc import Mapping
@@ -17,13 +17,20 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
 
 _PROBE_STEPS = (0, 1e-3, 0.1)  # checkpoints hold the probe, so these must never change
+_DROPPED_BITS = 29  # by which a double's mantissa is longer than a single's
+# The SplitMix64 hash, which scatters each value's bits so that their sum tells sets of values apart.
+_SPLITMIX_OFFSET = 0x9E3779B97F4A7C15
+_SPLITMIX_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 def fingerprint(reading: Reading) -> str:
-    """One digest of all the observed values, and one of each array that may be the response of a Potential."""
+    """One digest of all the observed values, and one of each array that may be the response of a Potential.
+
+    It ignores names, row order and the model's form, so it tells whether two likelihoods are comparable.
+    """
     observed = [np.ravel(reading.tracer(rv)) for rv in reading.roles.observed]
     # The likelihood of a censored row is a probability, which cannot be compared with a density at its limit.
-    observed += [np.full(len(law.where.rows), np.inf) for law in censored_rows(reading) if not law.discrete]
+    observed += [np.full(len(rows.where.rows), np.inf) for rows in censored_rows(reading) if not rows.discrete]
     arrays = [np.concatenate(observed)] if observed else []
     return " ".join(sorted({digest(x) for x in arrays + _potential_data(reading)}))
 
@@ -52,7 +59,8 @@ def _near(x: np.ndarray) -> np.ndarray:
 
 def same_data(one: str, other: str) -> bool:
     """A Potential does not say which of its arrays are covariates, so one model may have more than the other."""
-    first, second = set(one.split()), set(other.split())
+    first = set(one.split())
+    second = set(other.split())
     return first <= second or second <= first
 
 
@@ -84,16 +92,18 @@ def density_signature(reading: Reading, full_theta: np.ndarray, phi: np.ndarray)
 def digest(values: np.ndarray) -> str:
     """Of the values that are not missing, in any order, to single precision."""
     values = np.ravel(values).astype(float)
-    bits = ((values[~np.isnan(values)] + 0.0).view(np.uint64) + np.uint64(2**28)) >> np.uint64(29)
-    bits += np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64's finaliser
+    present = values[~np.isnan(values)] + 0.0  # which makes a negative zero positive
+    bits = (present.view(np.uint64) + np.uint64(2 ** (_DROPPED_BITS - 1))) >> np.uint64(_DROPPED_BITS)
+    bits += np.uint64(_SPLITMIX_OFFSET)
+    for shift, factor in _SPLITMIX_ROUNDS:
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return f"{int(bits.sum()):016x}"
 
 
 def _potential_data(reading: Reading) -> list[np.ndarray]:
     """The arrays in the Potentials, less the subjects' own covariates and indices if anything else is left."""
-    potentials, count = reading.roles.potentials, reading.subjects.count
+    potentials = reading.roles.potentials
+    count = reading.subjects.count
     leaves = ancestors(potentials, blockers=reading.model.basic_RVs) if potentials else ()
     arrays = [
         np.asarray(reading.tracer(x))
@@ -107,8 +117,9 @@ def _potential_data(reading: Reading) -> list[np.ndarray]:
     def varies_within_subjects(x: np.ndarray) -> bool:
         if len(x) not in owners:
             return len(x) != count or x.ndim > 1
+        subject = owners[len(x)]
         last = np.zeros((count, *x.shape[1:]), x.dtype)
-        last[owners[len(x)]] = x
-        return not np.array_equal(last[owners[len(x)]], x, equal_nan=True)
+        last[subject] = x
+        return not np.array_equal(last[subject], x, equal_nan=True)
 
     return [x for x in arrays if varies_within_subjects(x)] or arrays

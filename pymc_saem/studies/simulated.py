@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_saem.core.workers import Job
 from pymc_saem.errors import ModelError
-from pymc_saem.model.censoring import censored_afresh
+from pymc_saem.model.recensoring import censored_afresh
 from pymc_saem.predictive import caveats
 from pymc_saem.predictive.simulation import Simulator
 from pymc_saem.results.status import listed

@@ -61,8 +61,10 @@ def test_log_normal_data_count_as_normal_logarithms_and_fixed_values_have_no_err
         u = pm.Normal("u", pm.Flat("mu"), pm.HalfNormal("omega"), shape=8)
         pm.LogNormal("y", u[:, None], pm.HalfNormal("sigma"), observed=np.exp(y))
         found = pymc_saem.approximations(fit(None, fixed={"omega": 2, "sigma": 0.5}, draws=0))
-    law = stats.multivariate_normal(np.full(2, found.std_errors.loc["mu", "estimate"]), 4 + np.eye(2) / 4)
-    assert found.objective.loc["foce", "ofv"] == pytest.approx(-2 * law.logpdf(y).sum() - 16 * np.log(2 * np.pi))
+    distribution = stats.multivariate_normal(np.full(2, found.std_errors.loc["mu", "estimate"]), 4 + np.eye(2) / 4)
+    assert found.objective.loc["foce", "ofv"] == pytest.approx(
+        -2 * distribution.logpdf(y).sum() - 16 * np.log(2 * np.pi)
+    )
     assert found.std_errors["linearised"].tolist() == pytest.approx([(4.125 / 8) ** 0.5, np.nan, np.nan], nan_ok=True)
 
 

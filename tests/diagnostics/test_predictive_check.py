@@ -70,7 +70,7 @@ def test_repeated_events_are_counted_within_each_subject():
     assert (second.time.tolist(), second.event.tolist()) == ([5, 8, 7], [True, False, False])
 
 
-def test_hidden_ends_of_follow_up_are_drawn_with_their_true_law():
+def test_hidden_ends_of_follow_up_are_drawn_with_their_true_distribution():
     rng = np.random.default_rng(0)
     time, end = rng.exponential(1, 4000), rng.uniform(0, 2, 4000)
     seen, event = np.minimum(time, end), time < end

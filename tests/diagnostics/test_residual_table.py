@@ -46,8 +46,8 @@ def test_counts_get_randomised_quantile_residuals(fit):
         u = pm.Normal("u", pm.Flat("mu"), pm.HalfNormal("omega"), shape=400)
         pm.Poisson("y", pt.exp(u)[:, None], observed=y)
         table = pymc_saem.residuals(fit(None, draws=0))
-    law, u = stats.poisson(table["IPRED"]), stats.norm.cdf(table["IWRES"])
-    place = (u - law.cdf(table["DV"] - 1)) / law.pmf(table["DV"])
+    distribution, u = stats.poisson(table["IPRED"]), stats.norm.cdf(table["IWRES"])
+    place = (u - distribution.cdf(table["DV"] - 1)) / distribution.pmf(table["DV"])
     assert place.min() > 0 and place.max() < 1 and stats.kstest(place, "uniform").pvalue > 0.01
     assert stats.kstest(table["NPDE"][::3], "norm").pvalue > 0.01 and table["CWRES"].isna().all()
 
@@ -93,7 +93,7 @@ def test_rows_censored_to_an_interval_stay_within_it(fit):
     assert len(own) == (dv < 2.5).sum() and (own["CENS"] == 1).all() and imputed.between(0, 2.5).all()
 
 
-def test_a_law_that_cannot_be_drawn_from_gives_nan_and_says_so(line):
+def test_a_distribution_that_cannot_be_drawn_from_gives_nan_and_says_so(line):
     with pm.Model(coords=line.model.coords) as model:
         b = pm.Normal("b", pm.Flat("mu", shape=2), pm.HalfFlat("omega", shape=2), dims=("subject", "effect"))
         pm.CustomDist("y", b[:, 0], logp=lambda y, f: -((y - f) ** 2) / pt.constant(2.0), observed=np.ones(30))

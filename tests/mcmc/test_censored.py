@@ -38,16 +38,16 @@ def test_the_truncated_normal_far_into_the_tail(low, high):
 
 
 @pytest.mark.parametrize("guess", [1e-6, 1, 1e6])
-@pytest.mark.parametrize(("law", "limit"), [(stats.t(2), 30), (stats.t(4), -50), (stats.beta(2, 0.7), 0.4)])
-def test_the_tail_of_any_law(law, limit, guess):
+@pytest.mark.parametrize(("family", "limit"), [(stats.t(2), 30), (stats.t(4), -50), (stats.beta(2, 0.7), 0.4)])
+def test_the_tail_of_any_family(family, limit, guess):
     uniform = (np.arange(200) + 0.5) / 200
     with np.errstate(all="ignore"):
-        distance = tail_distance(uniform, lambda x: law.logsf(limit + x), np.full(200, guess), False)
-    np.testing.assert_allclose(law.sf(limit + distance) / law.sf(limit), uniform, atol=0.003)
+        distance = tail_distance(uniform, lambda x: family.logsf(limit + x), np.full(200, guess), False)
+    np.testing.assert_allclose(family.sf(limit + distance) / family.sf(limit), uniform, atol=0.003)
 
 
 def test_the_tail_of_a_count():
-    law, uniform = stats.poisson(6), (np.arange(200) + 0.5) / 200
+    family, uniform = stats.poisson(6), (np.arange(200) + 0.5) / 200
     with np.errstate(all="ignore"):
-        distance = tail_distance(uniform, lambda x: law.logsf(7 + x), np.full(200, 3.5), True)
-    np.testing.assert_array_equal(8 + distance, law.isf(uniform * law.sf(7)))
+        distance = tail_distance(uniform, lambda x: family.logsf(7 + x), np.full(200, 3.5), True)
+    np.testing.assert_array_equal(8 + distance, family.isf(uniform * family.sf(7)))

@@ -14,7 +14,7 @@ from tests.exact import assert_matches, maximise, normal_effect
 N, INF = 30, np.inf
 SUBJECT, TIME = np.repeat(np.arange(N), 4), np.tile([0.0, 1, 2, 3], N)
 TRUTH = {"mean": 1.0, "omega": 0.6, "slope": -0.3, "sigma": 0.4}
-LAWS = {  # each as PyMC and as SciPy have it
+FAMILIES = {  # each as PyMC and as SciPy have it
     "normal": (lambda f, s: pm.Normal.dist(f, s), lambda f, s: stats.norm(f, s)),
     "proportional": (
         lambda f, s: pm.Normal.dist(pt.exp(f), s * pt.exp(f)),
@@ -33,10 +33,12 @@ LAWS = {  # each as PyMC and as SciPy have it
 Z = np.linspace(-7, 7, 101)
 
 
-def latent(law):
+def latent(family):
     rng = np.random.default_rng(0)
     level = TRUTH["mean"] + TRUTH["omega"] * np.append([-2.5, 2.5], rng.normal(size=N - 2))
-    return LAWS[law][1](level[SUBJECT] + TRUTH["slope"] * TIME, TRUTH["sigma"]).rvs(random_state=rng).astype(float)
+    return (
+        FAMILIES[family][1](level[SUBJECT] + TRUTH["slope"] * TIME, TRUTH["sigma"]).rvs(random_state=rng).astype(float)
+    )
 
 
 def predictor():
@@ -51,19 +53,19 @@ def fit(model, **options):
 class Data:
     """Row k is known to lie in [low[k], high[k]]; the two are equal if it was measured, and NaN if it is missing."""
 
-    def __init__(self, law, low, high):
-        self.law, self.low, self.high, self.discrete = LAWS[law][1], low, high, law == "poisson"
+    def __init__(self, family, low, high):
+        self.family, self.low, self.high, self.discrete = FAMILIES[family][1], low, high, family == "poisson"
         self.censored = np.flatnonzero(low < high)
 
     def rows(self, level, slope, sigma):
         out, measured, hidden = np.zeros((len(TIME), len(level))), self.low == self.high, self.censored
-        law, y = self.law(level + slope * TIME[measured, None], sigma), self.low[measured, None]
-        out[measured] = law.logpmf(y) if self.discrete else law.logpdf(y)
-        law = self.law(level + slope * TIME[hidden, None], sigma)
+        family, y = self.family(level + slope * TIME[measured, None], sigma), self.low[measured, None]
+        out[measured] = family.logpmf(y) if self.discrete else family.logpdf(y)
+        family = self.family(level + slope * TIME[hidden, None], sigma)
         low, high = self.low[hidden, None] - self.discrete, self.high[hidden, None]
-        mass = law.cdf(high) - (below := law.cdf(low))
+        mass = family.cdf(high) - (below := family.cdf(low))
         if (below > 0.5).any():
-            mass = np.where(below > 0.5, law.sf(low) - law.sf(high), mass)
+            mass = np.where(below > 0.5, family.sf(low) - family.sf(high), mass)
         out[hidden] = np.log(mass + 1e-300)
         return out
 
@@ -79,10 +81,10 @@ class Data:
         level, rows = at["mean"] + at["omega"] * Z, self.censored
         by_subject = self.rows(level, at["slope"], at["sigma"]).reshape(N, 4, -1).sum(1)
         weight = special.softmax(by_subject + stats.norm.logpdf(Z), axis=1)[SUBJECT[rows], :, None]
-        law = self.law((level + at["slope"] * TIME[rows, None])[..., None], at["sigma"])
-        low, high = law.cdf(self.low[rows, None, None] - self.discrete), law.cdf(self.high[rows, None, None])
+        family = self.family((level + at["slope"] * TIME[rows, None])[..., None], at["sigma"])
+        low, high = family.cdf(self.low[rows, None, None] - self.discrete), family.cdf(self.high[rows, None, None])
         nodes, sizes = np.polynomial.legendre.leggauss(24)
-        values = law.ppf(np.clip(low + (high - low) * (nodes + 1) / 2, 1e-15, 1 - 1e-15))
+        values = family.ppf(np.clip(low + (high - low) * (nodes + 1) / 2, 1e-15, 1 - 1e-15))
         mean = (weight * values * sizes / 2).sum((1, 2))
         sd = np.sqrt((weight * (values - mean[:, None, None]) ** 2 * sizes / 2).sum((1, 2)))
         group = idata["censored"]
@@ -93,23 +95,23 @@ class Data:
         assert np.abs(z.mean(0)).max() < 0.25 and abs(z.mean()) < 0.04 and abs(z.std() - 1) < 0.06
 
 
-def clipped(law, left=True, right=True, gaps=False):
+def clipped(family, left=True, right=True, gaps=False):
     """A third or more censored, by limits that vary by row, with some subjects censored throughout."""
-    y = latent(law)
+    y = latent(family)
     lower = np.quantile(y, np.tile([0.3, 0.35, 0.4], 40), method="lower") if left else np.full(len(y), -INF)
     upper = np.quantile(y, np.tile([0.6, 0.65], 60), method="lower") if right else np.full(len(y), INF)
     seen = np.where(gaps & (np.arange(len(y)) % 11 == 5), np.nan, np.clip(y, lower, upper))
-    data = Data(law, np.where(seen == lower, -INF, seen), np.where(seen == upper, INF, seen))
+    data = Data(family, np.where(seen == lower, -INF, seen), np.where(seen == upper, INF, seen))
     assert len(data.censored) >= 0.3 * len(y) and np.bincount(SUBJECT[data.censored]).max() == 4
     with pm.Model() as model:
-        dist = LAWS[law][0](predictor(), None if law == "poisson" else pm.HalfNormal("sigma"))
+        dist = FAMILIES[family][0](predictor(), None if family == "poisson" else pm.HalfNormal("sigma"))
         pm.Censored("y", dist, lower if left else None, upper if right else None, observed=seen)
     return model, data
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize(
-    ("law", "options"),
+    ("family", "options"),
     [
         ("normal", {"gaps": True}),
         ("proportional", {"right": False}),
@@ -121,42 +123,42 @@ def clipped(law, left=True, right=True, gaps=False):
         ("poisson", {}),
     ],
 )
-def test_either_side_with_any_law(law, options):
-    model, data = clipped(law, **options)
+def test_either_side_with_any_family(family, options):
+    model, data = clipped(family, **options)
     idata, name = fit(model), "y_observed" if "gaps" in options else "y"
     assert_matches(idata, data.answer())
     np.testing.assert_array_equal(idata["censored"][f"{name}_row"], data.censored)
     data.assert_values(idata, name)
 
 
-@pytest.mark.parametrize("law", ["normal", "lognormal"])
-def test_intervals_of_an_event_table(law):
-    y = latent(law)
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+def test_intervals_of_an_event_table(family):
+    y = latent(family)
     low, high = np.where(TIME > 0, np.floor(y), y), np.where(TIME > 0, np.floor(y) + 1, y)
-    low[low == 0] = 0.01 if law == "lognormal" else 0
+    low[low == 0] = 0.01 if family == "lognormal" else 0
     table = pd.DataFrame({"ID": SUBJECT, "TIME": TIME, "DV": high, "CENS": 1 * (TIME > 0), "LIMIT": low})
     with pm.Model() as model:
         f, sigma = predictor(), pm.HalfNormal("sigma")
-        error = {"exponential": sigma} if law == "lognormal" else {"additive": sigma}
-        pk.error_model("y", pk.read_events(table), pt.exp(f) if law == "lognormal" else f, **error)
-    data = Data(law, low, high)
+        error = {"exponential": sigma} if family == "lognormal" else {"additive": sigma}
+        pk.error_model("y", pk.read_events(table), pt.exp(f) if family == "lognormal" else f, **error)
+    data = Data(family, low, high)
     idata, answer = fit(model), data.answer()
     assert_matches(idata, answer)
     data.assert_values(idata, "y_interval")
     assert_matches(fit(model, schedule=Schedule(censoring="gibbs"), draws=0), answer)
 
 
-@pytest.mark.parametrize("law", ["normal", "weibull"])
-def test_intervals_in_a_potential(law):
-    low = np.floor(2 * latent(law)) / 2 + 0.001
+@pytest.mark.parametrize("family", ["normal", "weibull"])
+def test_intervals_in_a_potential(family):
+    low = np.floor(2 * latent(family)) / 2 + 0.001
     with pm.Model() as model:
-        dist = LAWS[law][0](predictor(), pm.HalfNormal("sigma"))
+        dist = FAMILIES[family][0](predictor(), pm.HalfNormal("sigma"))
         pm.Potential("y", pm.math.logdiffexp(pm.logcdf(dist, low + 0.5), pm.logcdf(dist, low)))
-    assert_matches(fit(model, draws=0), Data(law, low, low + 0.5).answer())
+    assert_matches(fit(model, draws=0), Data(family, low, low + 0.5).answer())
 
 
 def test_below_the_limit_but_above_zero():
-    """Beal's M4: a normal law truncated at zero, and then censored."""
+    """Beal's M4: a normal distribution truncated at zero, and then censored."""
     y = np.maximum(np.abs(latent("normal")), 0.5)
     with pm.Model() as model:
         pm.Censored("y", pm.TruncatedNormal.dist(predictor(), pm.HalfNormal("sigma"), lower=0), 0.5, None, observed=y)
@@ -173,9 +175,9 @@ def test_below_the_limit_but_above_zero():
     assert 0 < idata["censored"]["y"].min() < 0.01 and 0.49 < idata["censored"]["y"].max() <= 0.5
 
 
-@pytest.mark.parametrize(("law", "method", "m_step"), [("normal", "fsaem", "newton"), ("lognormal", "saem", "em")])
-def test_gibbs_alone_reaches_the_estimate(law, method, m_step):
-    model, data = clipped(law, right=False)
+@pytest.mark.parametrize(("family", "method", "m_step"), [("normal", "fsaem", "newton"), ("lognormal", "saem", "em")])
+def test_gibbs_alone_reaches_the_estimate(family, method, m_step):
+    model, data = clipped(family, right=False)
     schedule = Schedule(censoring="gibbs", exploration=50, smoothing=500, m_step=m_step)
     idata, answer = fit(model, method=method, schedule=schedule, refine=False, draws=0), data.answer()
     for name, value in answer.estimate.items():

@@ -20,7 +20,7 @@ F = np.array([4.5, 2.5, 1.8, 8, 7, 1, 3.3])
 
 
 @pytest.mark.parametrize(
-    ("scales", "law"),
+    ("scales", "distribution"),
     [
         ({"additive": 0.5}, stats.norm(F, 0.5)),
         ({"proportional": 0.2}, stats.norm(F, 0.2 * F)),
@@ -28,14 +28,24 @@ F = np.array([4.5, 2.5, 1.8, 8, 7, 1, 3.3])
         ({"exponential": 0.3}, stats.lognorm(0.3, scale=F)),
     ],
 )
-def test_every_kind_of_row(scales, law):
+def test_every_kind_of_row(scales, distribution):
     with pm.Model() as model:
         effect = pm.Normal("effect", pm.Flat("mean"), shape=2)
         events = read(TABLE)
         pk.error_model("y", events, F + effect[events.observation_subject], **scales)
-    low, high = law.logsf(90)[4], law.logsf(91)[4]
-    expected = law.logpdf(4)[0] + law.logcdf(2)[1] + np.log(law.cdf(2)[2] - law.cdf(1)[2]) + law.logsf(9)[3]
-    expected += low + np.log1p(-np.exp(high - low)) + np.log(law.cdf(2)[5] - law.cdf(0)[5]) + law.logpdf(3)[6]
+    low, high = distribution.logsf(90)[4], distribution.logsf(91)[4]
+    expected = (
+        distribution.logpdf(4)[0]
+        + distribution.logcdf(2)[1]
+        + np.log(distribution.cdf(2)[2] - distribution.cdf(1)[2])
+        + distribution.logsf(9)[3]
+    )
+    expected += (
+        low
+        + np.log1p(-np.exp(high - low))
+        + np.log(distribution.cdf(2)[5] - distribution.cdf(0)[5])
+        + distribution.logpdf(3)[6]
+    )
     expected += 2 * stats.norm.logpdf(0)
     problem = Reading(model).problem
     found = problem.evaluate("gradient", np.zeros(1), np.zeros((2, 1, 1)))[:, :, 0]

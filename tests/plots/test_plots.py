@@ -93,7 +93,7 @@ def binary(fit):
     return fit(models[0], draws=0), *models, t, i, y
 
 
-def test_a_users_simulator_gives_the_check_that_pymcs_law_does(binary):
+def test_a_users_simulator_gives_the_check_that_pymcs_distribution_does(binary):
     idata, observed, potential, t, i, y = binary
     own = plots.vpc(idata, potential, x=t, observed=y, simulator=lambda v, rng: rng.logistic(v["u"][i] - t) > 0)
     [one], [other] = own.axes, plots.vpc(idata, observed).axes
@@ -111,8 +111,8 @@ def test_the_survival_band_is_about_the_true_curve_under_random_censoring(fit):
     time, end = rng.exponential(1 / rng.gamma(3, 1 / 3, (200, 1)), (200, 2)), rng.uniform(0.5, 3, (200, 2))
     with pm.Model():
         rate = pm.Gamma("rate", pm.HalfFlat("shape"), pm.HalfFlat("scale"), shape=200)
-        law, upper = pm.Exponential.dist(rate[:, None]), np.where(time < end, np.inf, end)
-        pm.Censored("time", law, lower=None, upper=upper, observed=np.minimum(time, end))
+        distribution, upper = pm.Exponential.dist(rate[:, None]), np.where(time < end, np.inf, end)
+        pm.Censored("time", distribution, lower=None, upper=upper, observed=np.minimum(time, end))
         idata = fit(None, fixed={"shape": 3}, draws=0)
         t, median = drawn(plots.survival(idata, n=200).axes[0], "simulated median")
         exact = (1 + t / float(idata["estimate"]["scale"])) ** -3

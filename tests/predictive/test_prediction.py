@@ -39,7 +39,7 @@ def test_population_and_typical_levels(line):
     assert_interval(found, centre, np.einsum("ri,ij,rj->r", X, covariance, X))
 
 
-def test_a_new_subject_beside_a_known_one_gets_the_population_law(line):
+def test_a_new_subject_beside_a_known_one_gets_the_population_distribution(line):
     with pytest.warns(UserWarning, match="no subject stranger"):
         found = pymc_saem.predict(line.idata, line.build(NEW.replace("s7", "stranger")), random_seed=0)["y"].values
     assert_interval(found[:, :2], X[:2] @ line.estimate.mu, X[:2] ** 2 @ line.estimate.omega**2)

@@ -14,8 +14,8 @@ import pymc_saem
 from pymc_saem import pk
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.predictive_check import model_sample
-from pymc_saem.model.censoring import censored_afresh
 from pymc_saem.model.reading import Reading
+from pymc_saem.model.recensoring import censored_afresh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

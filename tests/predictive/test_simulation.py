@@ -14,10 +14,10 @@ from pymc_saem.predictive.simulation import Simulator
 
 
 def mixed(*parts):
-    return lambda y: sum(weight * law.cdf(y) for weight, law in parts)
+    return lambda y: sum(weight * distribution.cdf(y) for weight, distribution in parts)
 
 
-# Each law at u = 2, with SciPy's distribution function and mean.
+# Each distribution at u = 2, with SciPy's distribution function and mean.
 DISTRIBUTIONS = {
     "student": (lambda u: pm.StudentT.dist(5, mu=u, sigma=3), stats.t(5, 2, 3).cdf, 2),
     "gamma": (lambda u: pm.Gamma.dist(u, 4), stats.gamma(2, scale=0.25).cdf, 0.5),
@@ -64,7 +64,7 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_each_kind_of_law_has_its_draws_mean_and_distribution_function(name):
+def test_each_kind_of_distribution_has_its_draws_mean_and_distribution_function(name):
     build, cdf, mean = DISTRIBUTIONS[name]
     with pm.Model() as model:
         model.register_rv(build(pm.Flat("u") * np.ones(100)), "y", observed=np.ones(100))
@@ -73,9 +73,11 @@ def test_each_kind_of_law_has_its_draws_mean_and_distribution_function(name):
     points = np.quantile(drawn, np.linspace(0.1, 0.9, 100), method="lower")
     assert len(np.unique(drawn, axis=0)) == 40
     assert (drawn.reshape(-1, 1) <= points).mean(0) == pytest.approx(cdf(points), abs=0.031)  # Kolmogorov's 0.1% point
-    law = Distribution(forward, "y")
-    assert law.centre(forward.population).mean() == pytest.approx(mean, rel=1e-6 if law.has_formula else 0.01)
-    scores = law.normal_score(forward.population, points.astype(float))
+    distribution = Distribution(forward, "y")
+    assert distribution.centre(forward.population).mean() == pytest.approx(
+        mean, rel=1e-6 if distribution.has_formula else 0.01
+    )
+    scores = distribution.normal_score(forward.population, points.astype(float))
     assert stats.norm.cdf(scores) == pytest.approx(cdf(points), abs=0.06 if name.startswith("custom") else 1e-6)
 
 
