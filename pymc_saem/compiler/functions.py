@@ -67,6 +67,8 @@ FUNCTIONS: dict[str, Function] = {
     "where": np.where,
     # A density that holds only where a check of its parameters passes.
     "guard": lambda x, valid: np.where(valid, x, -np.inf),
+    # The logarithm of a probability: like a root or a logarithm, it is NaN outside its domain.
+    "nonpositive": lambda x: np.where(x <= 0, x, np.nan),
     "nan_to_zero": lambda x: np.where(np.isnan(x), 0.0, x),
     # A value whose derivatives are stated: after it come pairs of a variable and the derivative by that.
     "given": lambda x, *pairs: x,

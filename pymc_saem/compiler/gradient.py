@@ -46,6 +46,7 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "max": lambda g, y, a, b: (g("le", b, a), g("lt", a, b)),
     "min": lambda g, y, a, b: (g("le", a, b), g("lt", b, a)),
     "guard": lambda g, y, x, valid: (1, 0),
+    "nonpositive": lambda g, y, x: (1,),
     "nan_to_zero": lambda g, y, x: (1,),
     "given": lambda g, y, x, *pairs: (0, *(each for partial in pairs[1::2] for each in (partial, 0))),
     "exp": lambda g, y, x: (y,),

@@ -265,8 +265,9 @@ class Lowering:
         if len(groups) == 1:
             return self._element(groups[0].block, groups[0].local, place)
         parts = [group.part for group in groups]
-        computed = sum(bool(group.block.args) for group in groups)
-        if place is self._whole and computed > 1 and len(groups) <= self._may_split:
+        computed = any(group.block.args for group in groups)
+        varying = sum(bool(group.block.args or group.block.depends) for group in groups)
+        if place is self._whole and computed and varying > 1 and len(groups) <= self._may_split:
             raise _Mixed(parts)
         return self._select(place, parts, [self._element(block, local, place[part]) for block, local, part in groups])
 

@@ -70,9 +70,9 @@ STABLE = {
     "log1p(-(1 - x))": "log(x)",
     "log1p(-(0.5 * erfc(x)))": "log(0.5 * erfc(-x))",
     # The other tail of a distribution function, as of a censored row.
-    "log1mexp(log1mexp(x))": "where(le(x, 0), x, nan)",
+    "log1mexp(log1mexp(x))": "nonpositive(x)",
     "log1mexp(-softplus(x))": "-softplus(-x)",
-    "log1mexp(log1p(-x))": "where(le(x, 1), log(x), nan)",
+    "log1mexp(log1p(-x))": "nonpositive(log(x))",
     "log1mexp(log_ndtr(x))": "log_ndtr(-x)",
     "log1mexp(log_ndtr(x) + ln2)": "log(erf(x / -sqrt(2)))",
     "log1mexp(log(gammainc(x, y)))": "log(gammaincc(x, y))",
@@ -111,7 +111,7 @@ class Rewrite(NamedTuple):
     opening: bool
 
 
-_NUMBERS = {"nan": math.nan, "ln2": math.log(2)}
+_NUMBERS = {"ln2": math.log(2)}
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 
 

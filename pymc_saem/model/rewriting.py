@@ -117,9 +117,7 @@ def _match(tape: Tape, pattern: Expression, ids: np.ndarray, matched: np.ndarray
         return _match_all(tape, pattern.args, args, matched & made, letters) if args else made
     if not isinstance(pattern, str):
         # Data that equal the number only here and there are no part of the formula.
-        values = tape.known(ids)
-        matched = matched & ~np.isnan(values)
-        return matched & np.all(values[matched] == pattern)
+        return matched & np.all(tape.known(ids[matched]) == pattern)
     if pattern in letters:
         return matched & _same(tape, letters[pattern][matched], ids[matched])
     letters[pattern] = ids

@@ -256,6 +256,9 @@ class Code(Writer):
     def _op_given(self, x: Value, *pairs: Value) -> str:
         return _text(x)
 
+    def _op_nonpositive(self, x: Value) -> str:
+        return self.select(self.compare("ole", x, 0.0), x, math.nan)
+
     def _op_nan_to_zero(self, x: Value) -> str:
         return self.select(self.compare("ord", x, x), x, 0.0)
 
