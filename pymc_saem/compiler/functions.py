@@ -31,20 +31,9 @@ SPECIAL = (
     "gammainc", "gammaincc", "gammaincinv", "betainc", "owens_t", "i0", "i1", "i0e", "i1e",
 )  # fmt: skip
 ELEMENTARY = (
-    "sin",
-    "cos",
-    "tan",
-    "arcsin",
-    "arccos",
-    "arctan",
-    "arctan2",
-    "sinh",
-    "cosh",
-    "arcsinh",
-    "arccosh",
-    "arctanh",
+    "sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "arcsinh", "arccosh", "arctanh",
     "fmod",
-)
+)  # fmt: skip
 
 FUNCTIONS: dict[str, Function] = {
     "add": np.add,

@@ -72,6 +72,7 @@ STABLE = {
     # The other tail of a distribution function, as of a censored row.
     "log1mexp(log1mexp(x))": "nonpositive(x)",
     "log1mexp(-softplus(x))": "-softplus(-x)",
+    "log1mexp(log1p(-erfc(x)))": "log(erfc(-nonpositive(-x)))",
     "log1mexp(log1p(-x))": "nonpositive(log(x))",
     "log1mexp(log_ndtr(x))": "log_ndtr(-x)",
     "log1mexp(log_ndtr(x) + ln2)": "log(erf(x / -sqrt(2)))",

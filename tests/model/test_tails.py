@@ -140,6 +140,7 @@ OUTCOMES = {
     "exponential": lambda x, n: censored(pm.Exponential.dist(pt.exp(x / 4)), n),
     "weibull": lambda x, n: censored(pm.Weibull.dist(1.7, pt.exp(x / 8)), n),
     "normal": lambda x, n: censored(pm.Normal.dist(x, 0.7), n),
+    "half_normal": lambda x, n: censored(pm.HalfNormal.dist(1 + pt.exp(x / 8)), n),
     "log_logistic": lambda x, n: censored(pm.Logistic.dist(x, 0.7), n),
     "mixture": lambda x, n: pm.NormalMixture("y", [0.3, 0.7], pt.stack([x, x / 2], axis=1), 1.1, observed=np.ones(n)),
     "log_erf": potential(lambda x: pt.log(1 + pt.erf(x)) + pt.log(pt.erfc(x / 2))),
