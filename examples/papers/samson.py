@@ -124,7 +124,7 @@ METHODS = ["all data", "omitted", *HALVES, "censored"]
 def rough_fit(model, seed, precision):
     """Thousands of fits need less accuracy than `fit` gives, so this uses the internals, as the studies do."""
     reading = Reading(model)
-    found = solve(Saem(precision=precision), reading.problem, Start(np.random.SeedSequence(seed)))
+    found = solve(Saem(precision=precision, probe=False), reading.problem, Start(np.random.SeedSequence(seed)))
     return dict(zip(reading.labels, found.theta, strict=True)), found
 
 

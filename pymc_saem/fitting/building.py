@@ -47,7 +47,7 @@ def all_groups(
         optima["optima"], note = optima_group(quantities, standing.tally, record["refine"])
         notes.append(note)
     elif record["starts"] is None and attempt.index:
-        notes.append("The given start ended badly, so this fit is from another: see the first draw of saem_trace.")
+        notes.append("Another start did better than the given one: see the first draw of saem_trace.")
     remarks = Remarks(interrupted=drawn is None, notes=notes)
     drawn = drawn or Drawn()
     estimates = estimate_groups(quantities, attempt.estimate, record, drawn.shrinkage, remarks)

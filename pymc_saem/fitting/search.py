@@ -16,6 +16,7 @@ from pymc_saem.model.diagnosis import not_finite
 from pymc_saem.model.reading import Reading
 
 _STARTS = 2**20  # the random streams of later starts are children of this one, clear of the first start's shards
+_MOST_RETRIES = 10  # a likelihood that keeps rising has no maximum to find
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,14 @@ class Search:
         rng = np.random.default_rng(child(self.seed, _STARTS))
         if len(tally.starts) < self.count:
             return tally.with_starts(scattered_starts(self.reading.problem, finished.estimate, self.count - 1, rng))
-        if self.retry and finished.index == 0:
+        if not self.retry:
+            return tally
+        found = finished.estimate.marginal
+        if found is not None and found.shape.higher is not None and len(tally.starts) < _MOST_RETRIES:
+            return tally.with_starts([found.shape.higher])
+        if finished.index == 0:
             return tally.with_starts(second_chances(self.reading, finished.estimate, rng))
-        if self.retry and tally.best == finished.index and not finished.estimate.doubtful:
-            return tally.closed()
-        return tally
+        return tally.closed() if tally.best == finished.index and not finished.estimate.doubtful else tally
 
     def _attempt(self, index: int, tally: Tally, best: Attempt | None) -> Generator[Standing, None, Attempt]:
         for estimate in self._estimates(index, tally.starts[index]):

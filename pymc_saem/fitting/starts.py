@@ -14,7 +14,9 @@ from pymc_saem.results.reopening import earlier_estimates
 
 MAX_STARTS = 1000
 _QUICK = 3e4  # operations of all subjects' densities, up to which a fit takes a fraction of a second
-_WIDER = np.log(4)  # of an sd that ended at zero
+_LONG_WAY = np.log(7)  # for a logarithm: further than an informed guess is off
+_LOG_LIKE = 2  # an unbounded parameter with a smaller scale may be a logarithm that the user wrote
+_WIDER = np.log(4)  # of an sd
 _RETRY_LOGS = np.log(10) * np.array([-0.75, -0.25, 0.25, 0.75])  # a Latin hypercube up to ten times off
 _POSITIVE_REACH = np.log(10)  # of scattered starts: about how far off a guess can be
 _SPREAD_REACH = np.log(3)  # an sd is easier to guess
@@ -61,23 +63,47 @@ def recorded_starts(starts: int | Sequence | None, thetas: Sequence[np.ndarray])
 
 
 def second_chances(reading: Reading, first: Estimate, rng: np.random.Generator) -> list[np.ndarray]:
-    """Starts to try after the first, if any.
+    """Starts to try after the first, if any."""
+    assert first.marginal is not None
+    problem = reading.problem
+    quick = 0 < problem.n_subjects * problem.cost < _QUICK
+    if first.doubtful:
+        return _after_failure(reading, first, rng if quick else None)
+    if not quick:
+        return []
+    # A variance at zero can be a local maximum.
+    vanished = first.spread & (first.marginal.information.status == BOUNDARY)
+    wider = [problem.theta + _WIDER * vanished] if vanished.any() else []
+    return wider + _other_way(reading, first)
 
-    If it ended badly they are the model's own, the first without its minus signs, and for a quick model a few scattered
-    ones. If a quick model's variance ended at zero, which can be a local maximum, it is started again wider.
+
+def _after_failure(reading: Reading, first: Estimate, rng: np.random.Generator | None) -> list[np.ndarray]:
+    """The model's own start, the first without its minus signs and, given an ``rng``, a few scattered ones."""
+    theta = reading.problem.theta
+    bounded = reading.problem.bounded
+    positive = np.where(bounded, theta, np.abs(theta))
+    starts = [_theta_at(reading, {}), positive] if reading.arguments["initvals"] else [positive]
+    if rng is not None:
+        logs = rng.permuted(np.tile(_RETRY_LOGS, (len(theta), 1)), axis=1).T
+        unbounded = np.where(theta == 0, first.scale * logs, positive * np.exp(logs))
+        starts += list(np.where(bounded, theta + logs, unbounded))
+    return [start for start in starts if not np.allclose(start, theta, atol=0)]
+
+
+def _other_way(reading: Reading, first: Estimate) -> list[np.ndarray]:
+    """A start on the far side of the first, if the typical subject has come a long way from there.
+
+    On its way the fit may have turned into a lower maximum, such as one with two rates swapped. The new start has wide
+    random effects, so that each subject is free to find its own mode.
     """
     problem = reading.problem
-    theta = problem.theta
-    quick = 0 < problem.n_subjects * problem.cost < _QUICK
-    if first.marginal is not None and not first.doubtful:
-        vanished = first.spread & (first.marginal.information.status == BOUNDARY)
-        return [theta + _WIDER * vanished] if quick and vanished.any() else []
-    positive = np.where(problem.bounded, theta, np.abs(theta))
-    starts = [_theta_at(reading, {}), positive] if reading.arguments["initvals"] else [positive]
-    if quick:
-        logs = rng.permuted(np.tile(_RETRY_LOGS, (len(theta), 1)), axis=1).T
-        starts += list(np.where(problem.bounded, theta + logs, positive * np.exp(logs)))
-    return [start for start in starts if not np.allclose(start, theta, atol=0)]
+    typical = reading.in_prior[problem.free] & ~first.spread
+    travel = first.theta - problem.theta
+    logarithms = problem.bounded | (first.scale < _LOG_LIKE)
+    linear = all(figures.get("acceptance_imh") == 1 for figures in first.history.figures[-1:])
+    if linear or not np.any(typical & logarithms & (np.abs(travel) > _LONG_WAY)):
+        return []
+    return [np.where(typical, problem.theta - travel / 2, first.theta + _WIDER * first.spread)]
 
 
 def scattered_starts(problem: Problem, first: Estimate, count: int, rng: np.random.Generator) -> list[np.ndarray]:

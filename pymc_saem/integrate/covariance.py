@@ -1,6 +1,6 @@
 """From the observed information to a covariance, leaving out what the data do not determine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,6 @@ _LEAST_FELT = 1e-18  # keeps a division finite
 _INVOLVED = 0.01  # a parameter with more than this share of a flat direction is not identified
 _WEAK = 0.5  # the information of a logarithm below which...
 _HEADING = 0.3  # ...a Newton step of this length shows that it is heading for its bound
-_STRIDE = 1.2  # the step that it then takes: Newton's would cover the same part of the way each time
 
 
 @dataclass(frozen=True)
@@ -68,13 +67,22 @@ class Information:
         definite = bool(np.all(values[~flat] > 0))
         return cls(matrix, status, root @ root.T, np.hstack([directions[:, flat], silent]), definite)
 
-    def step(self, score: np.ndarray, bounded: np.ndarray) -> np.ndarray:
-        """Newton's step, lengthened for a parameter that is on its way to a bound."""
+    def flat_along(self, pivot: int) -> "Information":
+        """Given that the profile likelihood of one parameter is flat."""
+        direction = self.covariance[:, pivot] / np.sqrt(self.covariance[pivot, pivot])
+        share = np.square(direction) * np.abs(self.matrix.diagonal())
+        status = np.where(share > _INVOLVED * share.sum(), UNIDENTIFIED, self.status)
+        status[pivot] = UNIDENTIFIED
+        flat = np.hstack([self.flat, direction[:, None]])
+        return replace(self, status=status, covariance=given(self.covariance, pivot), flat=flat)
+
+    def step(self, score: np.ndarray, bounded: np.ndarray, strides: np.ndarray) -> np.ndarray:
+        """Newton's step, or its stride for a parameter that is on its way to a bound."""
         step = self.covariance @ score
         heading = bounded & (np.abs(self.matrix.diagonal()) < _WEAK) & (np.abs(step) > _HEADING)
         # A parameter with next to no information must not hold the others back.
         excess = np.max(np.abs(np.where(heading, 0, step)) / longest_step(bounded), initial=1)
-        return np.where(heading, _STRIDE * np.sign(step), step / excess)
+        return np.where(heading, strides * np.sign(step), step / excess)
 
     def estimate_error(self, noise: np.ndarray) -> float:
         """The largest Monte Carlo error of an estimate, in standard errors, from the covariance of the score's."""
@@ -82,6 +90,14 @@ class Information:
         rows = self.covariance[known]
         variances = np.einsum("ki,ij,kj->k", rows, noise, rows) / self.covariance.diagonal()[known]
         return float(np.sqrt(variances.max(initial=0)))
+
+
+def given(covariance: np.ndarray, known: int) -> np.ndarray:
+    """The covariance that is left once one parameter is known."""
+    left = covariance - np.outer(covariance[known], covariance[known]) / covariance[known, known]
+    left[known] = left[:, known] = 0
+    np.fill_diagonal(left, np.maximum(left.diagonal(), 0))
+    return left
 
 
 def _each_alone(evidence: Evidence, bounded: np.ndarray, least: float) -> np.ndarray:

@@ -13,6 +13,7 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.covariance import UNIDENTIFIED, Information
 from pymc_saem.integrate.importance import Sampled
+from pymc_saem.methods.probing import Shape
 
 
 class InfeasibleStart(ValueError):
@@ -55,11 +56,16 @@ class Marginal:
     mcse: float  # of their sum
     scores: np.ndarray  # (subjects, parameters)
     effective_shares: np.ndarray  # each subject's effective sample size, as a fraction of its points
-    information: Information
+    shape: Shape
+    towards_bound: np.ndarray  # for each parameter that is at a bound, the sign of the way there; otherwise zero
     distance: float  # to the optimum, at most, in standard errors; zero once refined
     estimate_error: float  # the largest Monte Carlo error of an estimate, in standard errors
     fault: str | None  # why the numbers cannot be trusted: jumps, weights, distance or saddle
     subjects: Shards[Sampled]  # from which the random effects are drawn
+
+    @property
+    def information(self) -> Information:
+        return self.shape.information
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,21 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.allocation import LARGE_STUDY
 from pymc_saem.integrate.conditionals import Conditionals
-from pymc_saem.integrate.covariance import ESTIMATED, Evidence, Information
+from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED, Evidence, Information
 from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.methods.aims import Aims
 from pymc_saem.methods.interface import Marginal
+from pymc_saem.methods.probing import Shape, probed
+from pymc_saem.methods.profiles import Point, Profiler
 from pymc_saem.methods.survey import Survey
 
 _ROUNDS = 30  # at most; one is usual
 _COARSE_ROUNDS = 3  # at most, in which a step longer than one standard error is taken from the coarse pass alone
 _BACKTRACK = 4  # a step that went downhill is divided by this
+# Towards a bound, Newton's step would cover the same part of the way each time. A logarithm takes this stride instead,
+# which is halved whenever it turns back, since a maximum then lies within its last step.
+_STRIDE = 1.2
 _LONGEST = 3  # a step is no longer than this and √n, which is about one subject's standard error
 
 # The last step is taken on trust. What it misses by goes as its square over √n, so a large study trusts a longer one.
@@ -61,6 +66,7 @@ class Round:
     evidence: Evidence
     information: Information
     metric: Metric
+    strides: np.ndarray
     step: np.ndarray
     distance: float  # to the optimum
     error: float  # the largest Monte Carlo error of an estimate
@@ -77,6 +83,7 @@ class Refinement:
     problem: Problem
     aims: Aims
     move: bool  # if not, the estimate is only described
+    probe: bool  # whether to check its weak directions and its bounds
 
     def rounds(self, approach: Approach) -> Iterator[Round]:
         """Each lies higher than the one before, and the last is as near to the optimum as can be."""
@@ -116,12 +123,16 @@ class Refinement:
 
         information = Information.of(evidence, bounded)
         metric = Metric.of(information.matrix, bounded, approach.scale)
-        step = information.step(survey.score, bounded)
+        strides = last.strides if last else np.full(len(bounded), _STRIDE)
+        if last:
+            turned = (np.abs(last.step) == strides) & (last.step * (information.covariance @ survey.score) < 0)
+            strides = np.where(turned, strides / 2, strides)
+        step = information.step(survey.score, bounded, strides)
         error = information.estimate_error(survey.score_noise)
         distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
         miss = metric.length((step - guess) * (information.status == ESTIMATED))
         settled = self.move and not coarse and information.definite and self._is_last(step, distance, miss, error)
-        return Round(survey, evidence, information, metric, step, distance, error, settled, rough.jumps)
+        return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough.jumps)
 
     @property
     def _trusted(self) -> float:
@@ -137,7 +148,7 @@ class Refinement:
         short = distance < self._trusted + 2 * blur and np.all(np.abs(step[self.problem.bounded]) < _TRUSTED_LOG)
         return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
 
-    def conclusion(self, last: Round) -> tuple[np.ndarray, Marginal]:
+    def conclusion(self, last: Round, scale: np.ndarray) -> tuple[np.ndarray, Marginal]:
         """The estimate, after the last round's step if that is trusted, and the likelihood there."""
         survey = last.survey
         information = last.information
@@ -153,17 +164,35 @@ class Refinement:
             step = last.step
             bend = step @ (information.matrix - survey.prior_curvature) @ step / 2
             heights = heights + found.score @ step - bend / len(heights)
+
+        fault = self._fault(last, information, mcse)
+        shape = Shape(information)
+        if self.probe and fault is None:
+            moving = information.status == ESTIMATED
+            top = Point(survey.theta + last.step * moving, 0.0, survey.error)
+            height = survey.height + last.distance**2 / 2
+            profiler = Profiler(survey, top, height, information.matrix, scale, self.aims, moving)
+            shape = probed(profiler, information, last.evidence.outer)
         return survey.theta + step, Marginal(
             log_likelihoods=heights,
             mcse=mcse,
             scores=found.score,
             effective_shares=found.effective_share,
-            information=information,
+            shape=shape,
+            towards_bound=self._towards_bound(survey, scale, information.status == BOUNDARY),
             distance=0.0 if last.settled else last.distance,
             estimate_error=last.error,
-            fault=self._fault(last, information, mcse),
+            fault=fault if shape.higher is None else "saddle",
             subjects=shards,
         )
+
+    def _towards_bound(self, survey: Survey, scale: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
+        """The subjects' scores for a logarithm fade on the way to its bound."""
+        if not (self.probe and at_bound.any()):
+            return np.zeros(len(at_bound))
+        plan = Plan(self.aims.level, restart=False, correct_transport=True)
+        above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, plan)
+        return at_bound * np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
 
     def _fault(self, last: Round, information: Information, mcse: float) -> str | None:
         if last.jumps:

@@ -15,7 +15,7 @@ from pymc_saem.integrate.roughness import Roughness, along_parameters
 from pymc_saem.methods.aims import Aims
 
 _NOISE_MARGIN = 4  # Monte Carlo errors...
-_LEAST_MARGIN = 0.03  # ...and this much, by which one height may lie below another and still be its equal
+_LEAST_MARGIN = 0.06  # ...and this much, by which one height may lie below another and still be its equal
 # Lengths of differences, in standard errors. Only a long one crosses a kink often enough to measure it, and a long one
 # must be central.
 _SMOOTH_LENGTHS = (0.003,)
@@ -52,8 +52,9 @@ class Survey:
         return float(self.totals.values[0] + self.problem.log_prior(self.theta[:, None])[0])
 
     @property
-    def margin(self) -> float:
-        return float(_NOISE_MARGIN * np.sqrt(self.totals.noise[0, 0]) + _LEAST_MARGIN)
+    def error(self) -> float:
+        """The Monte Carlo error of the height."""
+        return float(np.sqrt(self.totals.noise[0, 0]))
 
     @property
     def score(self) -> np.ndarray:
@@ -65,7 +66,7 @@ class Survey:
 
     def is_below(self, other: "Survey") -> bool:
         """By more than the noise of both. A height that could not be computed is below any."""
-        return not self.height + self.margin > other.height - other.margin
+        return not self.height > other.height - _NOISE_MARGIN * (self.error + other.error) - _LEAST_MARGIN
 
     def sharpened(self, units: np.ndarray) -> "Survey":
         """``units`` maps errors of the score to errors that should each have a variance of at most one."""

@@ -98,6 +98,11 @@ class Declarations:
         start = self._start(rv, self._population_default)
         unconstrained = self._unconstrain(rv, start)
         is_fixed = rv.name in self._fixed  # it may then be on the edge
+        if np.isinf(unconstrained).any() and not is_fixed:
+            # An earlier estimate may be at a bound, which no fit could leave.
+            inside = self._unconstrain(rv, np.broadcast_to(self._population_default(rv), start.shape))
+            unconstrained = np.where(np.isinf(unconstrained), inside, unconstrained)
+            start = np.asarray(apply_transform(self._at_start, rv, self._transform(rv), "backward", unconstrained))
         if np.isnan(unconstrained).any() or (np.isinf(unconstrained).any() and not is_fixed):
             raise ModelError(
                 f"{rv.name} cannot {'be fixed' if is_fixed else 'start'} at {start}: that is outside the "

@@ -18,7 +18,7 @@ from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
 from pymc_saem.predictive.measured import is_imputed, measured_values, whole_name
 from pymc_saem.results.labels import match_labels
-from pymc_saem.results.reopening import recorded
+from pymc_saem.results.reopening import reached_estimates, recorded
 from pymc_saem.results.status import listed
 
 Names: TypeAlias = str | Variable | Iterable[str | Variable]
@@ -99,7 +99,7 @@ def matched(
 
     The group ``individual`` gives its statistics in place of draws, with the mode first.
     """
-    stored: xr.DataArray = idata[group][name]
+    stored: xr.DataArray = (reached_estimates(idata) if group == "estimate" else idata[group])[name]
     leading = _LEADING_AXES[group]
     values = stored.values.reshape(-1, *stored.shape[leading:])
     if values.ndim != len(shape) + 1:

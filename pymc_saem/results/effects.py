@@ -24,7 +24,6 @@ _MOMENT_DRAWS = 500  # about as many points as its conditional moments take, eve
 _DRAWS = 250  # in each chain, up to this many subjects. More subjects get fewer, but some
 _FEW_SUBJECTS = 64
 _FEWEST_DRAWS = 4
-_FARTHEST_LOG = 30  # from its estimate, so that a draw's exponential is finite
 
 
 def default_draws(n_subjects: int) -> int:
@@ -71,9 +70,12 @@ def effect_groups(
         leading = {"chain": np.arange(chains), "draw": np.arange(length)}
         return labeller.dataset({**others, **dict(zip(natural.tensors, arrays, strict=True))}, leading)
 
-    thetas = _population_draws(theta, found, reading.problem.bounded, chains * length, rng)
+    thetas = theta[:, None] + found.shape.steps(rng, reading.problem.bounded, chains * length)
     conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
-    population = quantities.named(quantities(reading.problem.expand(thetas)).T.reshape(*size, -1))
+    values = quantities.in_the_limit(thetas, found.towards_bound)
+    if np.isinf(values).any():  # nothing could be predicted from such draws
+        values = np.where(np.isinf(values), quantities(reading.problem.expand(thetas)), values)
+    population = quantities.named(values.T.reshape(*size, -1))
     at_estimate, at_draws = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
     groups |= {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}
     return groups | censored_group(shards, reading, theta, conditional, chains, rng)
@@ -108,15 +110,3 @@ def _power_sums(values: np.ndarray, mode: np.ndarray, weight: np.ndarray) -> np.
     first = np.einsum("...m,...m->...", weight, values)
     second = np.einsum("...m,...m,...m->...", weight, values, values)
     return np.stack([np.einsum("...m->...", weight), first, second])
-
-
-def _population_draws(
-    theta: np.ndarray, found: Marginal, bounded: np.ndarray, total: int, rng: np.random.Generator
-) -> np.ndarray:
-    """From the asymptotic normal distribution. What is at a bound, or along a flat direction, stays at the estimate."""
-    covariance = np.nan_to_num(found.information.covariance)
-    sd = np.sqrt(covariance.diagonal())
-    unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    steps = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((len(sd), total))
-    return theta[:, None] + np.where(bounded[:, None], np.clip(steps, -_FARTHEST_LOG, _FARTHEST_LOG), steps)

@@ -37,7 +37,7 @@ def estimate_groups(
     errors = quantities.named(np.sqrt(fit["covariance"].values.diagonal()))
     if quantities.large:
         large = Quantities(reading, quantities.large)
-        values |= large.named(large.at(estimate.theta))
+        values |= large.named(_reported(large, estimate))
         errors |= large.named(np.sqrt(large.uncertainty(estimate.theta, estimate.information, diagonal=True)[0]))
     return {
         "estimate": labeller.dataset(values),
@@ -45,6 +45,13 @@ def estimate_groups(
         "fit": fit,
         "saem_trace": _trace(labeller, quantities, estimate.history),
     }
+
+
+def _reported(quantities: Quantities, estimate: Estimate) -> np.ndarray:
+    """A parameter at its bound is reported there, and not where the search stopped."""
+    if estimate.marginal is None:
+        return quantities.at(estimate.theta)
+    return quantities.in_the_limit(estimate.theta[:, None], estimate.marginal.towards_bound)[:, 0]
 
 
 def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -67,7 +74,7 @@ def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]
 
 def _fit(quantities: Quantities, estimate: Estimate, shrinkage: Shrinkage, remarks: Remarks) -> xr.Dataset:
     reading = quantities.reading
-    values = quantities.at(estimate.theta)
+    reached = quantities.at(estimate.theta)
     covariance, status = quantities.uncertainty(estimate.theta, estimate.information)
     lower, upper = quantities.bounds(estimate.theta)
     faults, notes = describe(quantities, estimate, status, remarks)
@@ -78,9 +85,10 @@ def _fit(quantities: Quantities, estimate: Estimate, shrinkage: Shrinkage, remar
         "status": " ".join(faults + notes if faults else ["Converged.", *notes]),
         "iterations": estimate.history.iterations,
         "covariance": (("quantity", "quantity_bis"), covariance),
-        "quantity_estimate": ("quantity", values),
+        "quantity_estimate": ("quantity", _reported(quantities, estimate)),
+        "quantity_reached": ("quantity", reached),
         "quantity_variable": ("quantity", quantities.variables),
-        "quantity_shrinkage": ("quantity", shrinkage.beside(np.where(status == FIXED, np.nan, values))),
+        "quantity_shrinkage": ("quantity", shrinkage.beside(np.where(status == FIXED, np.nan, reached))),
         "shrinkage": ("random_effect", shrinkage.values),
         "quantity_status": ("quantity", status),
         "lower_bound": ("quantity", lower),

@@ -24,6 +24,7 @@ _FELT = 1e-5
 # A quantity's range is found by sending θ out in many directions, to two distances. A bound is the same at both.
 _DIRECTIONS = 96
 _DISTANCES = (24, 32)  # of a logarithm; and as powers of two for another parameter
+_TO_BOUND = (24, 48)  # the same for a parameter at its bound, where the second leaves no digit of the way there
 _SAME_BOUND = 1e-3
 _ZERO_BOUND = 1e-6  # of the estimate
 
@@ -55,6 +56,18 @@ class Quantities:
     def at(self, theta: np.ndarray) -> np.ndarray:
         """At one free θ."""
         return self(self.reading.problem.expand(theta)[:, None])[:, 0]
+
+    def in_the_limit(self, thetas: np.ndarray, towards_bound: np.ndarray) -> np.ndarray:
+        """At each column of the free ``thetas``, once the parameters that are at a bound have been taken there."""
+        expand = self.reading.problem.expand
+        here = self(expand(thetas))
+        if not towards_bound.any():
+            return here
+        near, far = (self(expand(thetas + distance * towards_bound[:, None])) for distance in _TO_BOUND)
+        limit = np.where(np.abs(far) < _ZERO_BOUND * np.abs(here), 0, far)
+        limit = np.where(np.abs(np.abs(limit) - 1) < _ROUNDING, np.sign(limit), limit)  # as of a correlation
+        boundless = np.abs(far - near) > _SAME_BOUND * (np.abs(near) + np.abs(here))
+        return np.where(np.isnan(far), here, np.where(boundless, np.copysign(np.inf, far - near), limit))
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Split the last axis into the variables."""

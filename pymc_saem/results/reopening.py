@@ -20,11 +20,29 @@ def require_fit(idata: Result) -> None:
         raise TypeError("Expected the result of pymc_saem.fit, with the groups 'estimate' and 'fit'.")
 
 
+def reached_estimates(idata: Result) -> xr.Dataset:
+    """The group ``estimate``, but where the search stopped for what it reports at a bound: a model may fail there."""
+    groups = result_groups(idata)
+    estimate = groups["estimate"]
+    fit = groups["fit"]
+    if "quantity_reached" not in fit:
+        return estimate
+    reported = fit["quantity_estimate"].values
+    reached = fit["quantity_reached"].values
+    variable = fit["quantity_variable"].values
+    for name in set(variable[reported != reached]) & estimate.keys():
+        values = estimate[name].values
+        at_bound = values == reported[variable == name].reshape(values.shape)  # unless the user has changed it
+        inside = np.where(at_bound, reached[variable == name].reshape(values.shape), values)
+        estimate = estimate.assign({name: estimate[name].copy(data=inside)})
+    return estimate
+
+
 def earlier_estimates(idata: Result, model: pm.Model | None) -> dict[str, np.ndarray]:
     """An earlier fit as starting values, for the variables and labels that this model shares with it."""
     require_fit(idata)
     model = pm.modelcontext(model)
-    estimate = result_groups(idata)["estimate"]
+    estimate = reached_estimates(idata)
     starts = {}
     for rv in model.free_RVs:
         if rv.name not in estimate.data_vars or estimate[rv.name].ndim != rv.ndim:
@@ -45,7 +63,7 @@ def recorded(idata: Result) -> dict[str, Any]:
 
 def recorded_settings(idata: Result) -> Saem:
     record = recorded(idata)
-    return Saem(record["method"], Schedule(**record["schedule"]), record["refine"])
+    return Saem(record["method"], Schedule(**record["schedule"]), record["refine"], probe=False)
 
 
 def reopen(idata: Result, model: pm.Model | None = None, *, centre: bool = True) -> Reading:
@@ -56,7 +74,7 @@ def reopen(idata: Result, model: pm.Model | None = None, *, centre: bool = True)
     if missing:
         raise ModelError(f"The fit is of another model: this one has no {', '.join(missing)}.")
 
-    estimate = result_groups(idata)["estimate"]
+    estimate = reached_estimates(idata)
     values = {name: _by_label(estimate[name], model) for name in record["population"]}
     for name, value in values.items():
         if np.isnan(value).any() and not estimate[name].isnull().any():

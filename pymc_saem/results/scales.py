@@ -9,6 +9,7 @@ class Scales:
     """Linear, log or logit, as each quantity has no, one or two bounds."""
 
     def __init__(self, estimate: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        estimate = np.where(np.isinf(estimate), np.nan, estimate)  # at an infinite bound
         self.estimate = estimate
         self.has_low = np.isfinite(low) & (low < estimate)
         self.has_high = np.isfinite(high) & (high > estimate)

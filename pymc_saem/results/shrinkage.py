@@ -55,6 +55,7 @@ class Shrinkage:
         """For each population value that is the sd, variance or precision of some effects, their mean shrinkage."""
         forms = self.omegas[:, None, None] ** _POWERS[:, None]
         match = np.any(np.abs(forms - quantities) < _SAME_AS_QUANTITY * forms, axis=1)
+        match &= ~np.isnan(self.values)[:, None]  # a variable of one subject has no shrinkage
         return np.where(match, self.values[:, None], 0).sum(0) / np.where(match.any(0), match.sum(0), np.nan)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem.errors import listed
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED
 from pymc_saem.methods.interface import Estimate
 from pymc_saem.results.quantities import UNUSED, Quantities
@@ -14,6 +15,10 @@ _JUMPS = (
     "The density jumps as a population parameter moves, as with a change point or a bolus after a lag, so its slope "
     "misleads the fit. Give that parameter a random effect, smooth the jump, or fix it at several values."
 )
+_NO_MAXIMUM = (
+    "The fit did not converge: the likelihood is level where it ended, but higher further on. Leave starts and "
+    "schedule unset, so that it goes on from there, or give other initvals."
+)
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,6 @@ class Remarks:
 
     interrupted: bool
     notes: list[str]
-
-
-def listed(names: Sequence[object] | np.ndarray, most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
 
 
 def describe(
@@ -77,6 +77,8 @@ def _fault(estimate: Estimate, subjects: np.ndarray) -> str:
             f"Carlo error of {found.mcse:.2g}, and the estimates of up to {found.estimate_error:.2g} standard errors. "
             "Look for outliers or several modes in those subjects, or use fewer random effects."
         )
+    if found.shape.higher is not None:
+        return _NO_MAXIMUM
     where = f"still {found.distance:.2g} standard errors from an optimum"
     if found.fault == "saddle":
         where = "at a saddle point"

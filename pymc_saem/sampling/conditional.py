@@ -1,7 +1,7 @@
 """Draws of the random effects at known population parameters, without `pymc.sample`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,7 @@ from pymc_saem._util.checks import one_of, whole_number
 from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.executors import Executor, Threads
 from pymc_saem.core.working import working_on
-from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.errors import ConvergenceWarning, ModelError, listed
 from pymc_saem.methods.interface import InfeasibleStart
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, make_result
@@ -26,7 +26,6 @@ from pymc_saem.results.effects import MAX_DRAWN
 from pymc_saem.results.groups import data_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reopen
-from pymc_saem.results.status import listed
 from pymc_saem.sampling.chains import R_HAT_LIMIT, Chains, Plan, run_chains
 from pymc_saem.sampling.choosing import informed
 from pymc_saem.sampling.proposals import is_linearised
@@ -209,15 +208,7 @@ def _proposal(reading: Reading, found: Chains, independent: bool) -> xr.Dataset:
     variables: dict[str, object] = {"acceptance": (SUBJECTS, found.accepted.mean((1, 2)))}
     coords = {}
     if independent:
-        coords = dict.fromkeys(("element", "element_bis"), _slot_labels(reading))
+        coords = dict.fromkeys(("element", "element_bis"), reading.slot_labels)
         variables["mean"] = (SUBJECTS, "element"), found.mean
         variables["covariance"] = (SUBJECTS, *coords), found.root @ found.root.transpose(0, 2, 1)
     return with_subjects(variables, coords, *reading.subject_axis)
-
-
-def _slot_labels(reading: Reading) -> Sequence[str]:
-    labels = []
-    for effect in reading.effects:
-        width = len(np.unique(reading.subjects.slot[effect.span]))
-        labels += [effect.name] if width == 1 else [f"{effect.name}[{k}]" for k in range(width)]
-    return labels

@@ -18,7 +18,7 @@ from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.fingerprint import has_data_of
 from pymc_saem.results.quantities import Quantities
-from pymc_saem.results.reopening import recorded, recorded_settings, reopen
+from pymc_saem.results.reopening import reached_estimates, recorded, recorded_settings, reopen
 from pymc_saem.studies.refit import Fitter
 
 Values = Mapping[str, ArrayLike]  # by the name of a population variable
@@ -42,7 +42,7 @@ class Base:
         self.model = plain_model(model)
         self.reading = reopen(idata, self.model)
         self.fit = _in_order(result_groups(idata)["fit"], self.reading.labels)
-        self.estimates = {p.name: idata["estimate"][p.name].values for p in self.reading.population}
+        self.estimates = {p.name: reached_estimates(idata)[p.name].values for p in self.reading.population}
         self.fixed = overlaid(self.reading.fixed, hold or {})
         if hold:
             self.reading = self.read(self.estimates)

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_saem.errors import ModelError
-from pymc_saem.results.status import listed
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.studies.base import Base, Names, Values
 
 Subset = frozenset[int]  # the candidates that are in a model

@@ -14,12 +14,11 @@ import xarray as xr
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.core.executors import Job
-from pymc_saem.errors import ConvergenceWarning, ModelError
+from pymc_saem.errors import ConvergenceWarning, ModelError, listed
 from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import positions
 from pymc_saem.results.scales import Scales
-from pymc_saem.results.status import listed
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import ROUNDING, Base, Names
 from pymc_saem.studies.journal import Record

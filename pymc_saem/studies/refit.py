@@ -112,7 +112,7 @@ def derivatives(
     """The score and observed information at θ, which need not be an optimum. NaN if they cannot be found."""
     problem = replace(fitter.problem, full_theta=full_theta, free=free)
     still = Schedule(exploration=0, smoothing=0, proposal=fitter.settings.schedule.proposal)
-    settings = Saem(schedule=still, refine=False, precision=_SCREENING_PRECISION)
+    settings = Saem(schedule=still, refine=False, precision=_SCREENING_PRECISION, probe=False)
     try:
         found = solve(settings, problem, Start(seed)).marginal
     except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):

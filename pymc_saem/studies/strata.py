@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_saem.errors import unknown_name
+from pymc_saem.errors import listed, unknown_name
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
-from pymc_saem.results.status import listed
 
 Strata = str | Mapping[Hashable, Hashable] | ArrayLike
 

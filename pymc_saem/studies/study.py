@@ -14,9 +14,8 @@ from pymc_saem._util.files import FilePath
 from pymc_saem._util.progress import JobProgress
 from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.executors import Job, in_processes
-from pymc_saem.errors import ConvergenceWarning
+from pymc_saem.errors import ConvergenceWarning, listed
 from pymc_saem.results.fingerprint import density_signature
-from pymc_saem.results.status import listed
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Journal, Record, plain
 from pymc_saem.studies.refit import CONVERGED

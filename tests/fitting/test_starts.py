@@ -4,6 +4,7 @@ import pytest
 from scipy import optimize, special
 
 import pymc_saem
+from tests.problems import theophylline
 
 TIMES, MEAN, COVARIANCE = np.arange(1.0, 8), np.array([20, 0.5]), np.array([[4, 0.0574], [0.0574, 0.00328]])
 
@@ -43,3 +44,16 @@ def test_a_variance_at_zero_gives_way_to_a_higher_maximum(seed):
         fit = pymc_saem.fit(random_seed=seed, draws=0, progressbar=False)["fit"]
     assert fit["converged"]
     assert float(fit["log_likelihood"]) == pytest.approx(wide, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "start", [(3.01, 0.22, 3.85, 0.02, 0.36, 0.91, 1.19), (0.57, 4.77, 3.58, 0.04, 0.03, 0.4, 0.82)]
+)
+def test_a_far_start_does_not_end_with_its_rates_swapped(start):
+    """From these starts the first attempt ends with absorption slower than elimination, 14.6 lower."""
+    names = ("ka_pop", "omega_ka", "V_pop", "omega_V", "k_pop", "omega_k", "sigma")
+    options = {"initvals": dict(zip(names, start, strict=True)), "random_seed": 0, "draws": 0, "progressbar": False}
+    alone, helped = (pymc_saem.fit(theophylline(), starts=starts, **options) for starts in (1, None))
+    assert alone["estimate"]["ka_pop"] < alone["estimate"]["k_pop"]
+    assert helped["estimate"]["ka_pop"] > helped["estimate"]["k_pop"]
+    assert helped["fit"]["log_likelihood"] > alone["fit"]["log_likelihood"] + 10

@@ -79,3 +79,9 @@ def test_the_last_step_of_a_very_large_study_lands_on_the_optimum(away):
     idata = fit(model, initvals=initvals, schedule=pymc_saem.Schedule(exploration=0, smoothing=0), draws=0)
     assert float(idata["estimate"]["shape"]) == pytest.approx(best, abs=0.06 * error)
     assert float(idata["std_error"]["shape"]) == pytest.approx(error, rel=0.04)
+
+
+def test_a_large_study_with_every_parameter_fixed():
+    values = {"mu": 20, "beta": 4, "omega": 2, "sigma": 1}
+    right = stats.multivariate_normal(np.zeros(VISITS), 4 + np.eye(VISITS)).logpdf(Y - (20 + 4 * RARE)[:, None]).sum()
+    assert float(fit(one_way(), fixed=values, draws=0)["fit"]["log_likelihood"]) == pytest.approx(right, abs=0.01)

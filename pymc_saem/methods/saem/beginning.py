@@ -75,7 +75,7 @@ class Beginning:
         chains, squares = shards.advance(start_chains, schedule.chains or _LANES * int(sets), at_modes)
 
         ceiling = np.where(problem.bounded, 1, np.maximum(np.abs(history.thetas[-1]), 1))
-        scale = np.fmin(np.sqrt(n / summed(squares)[0]), ceiling)
+        scale = np.fmin(np.sqrt(n / (summed(squares)[0] + np.finfo(float).tiny * n)), ceiling)
         run = Run(
             phases=Phases.after(schedule, self.accuracy, history),
             scale=scale,

@@ -33,6 +33,7 @@ class Saem:
     schedule: Schedule = field(default_factory=Schedule)
     refine: bool = True
     precision: float = 1.0  # multiplies the aims for Monte Carlo error
+    probe: bool = True  # whether to check the weak directions of the estimate
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("fsaem", "saem"))
@@ -76,11 +77,11 @@ class Saem:
             restart=not phases.history.piloted,  # after a pilot, the first search began there with θ already near
             correct_transport=not (quiet and problem.n_subjects >= _MANY_SUBJECTS),
         )
-        refinement = Refinement(problem, Aims.of(problem, self.precision), self.refine)
+        refinement = Refinement(problem, Aims.of(problem, self.precision), self.refine, self.probe)
         for last in refinement.rounds(approach):
             estimate = replace(estimate, theta=last.survey.theta, done=(1 + estimate.done) / 2)
             yield estimate
-        theta, marginal = refinement.conclusion(last)
+        theta, marginal = refinement.conclusion(last, run.scale)
         yield replace(estimate, theta=theta, done=1.0, marginal=marginal)
 
 
