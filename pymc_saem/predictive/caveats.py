@@ -10,12 +10,13 @@ from scipy import stats
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.reading import Reading
-from pymc_saem.predictive.lagged import lagged_predictor
+from pymc_saem.model.subjects import ranks
+from pymc_saem.predictive.lagged import lagged_predictor, predictor_columns
 from pymc_saem.predictive.outcomes import Outcome, find_outcomes
 from pymc_saem.results.status import listed
 
 _CHANCE = 1e-3  # that a variable unrelated to the subjects' numbers of rows is taken for a time of dropout
-_SEVERAL = 3  # distinct values at one distance from their limits, which is then no coincidence
+_SEVERAL = 3  # distinct real values that all show one pattern, which is then no coincidence
 
 
 def warn(messages: Iterable[str], stacklevel: int) -> None:
@@ -44,11 +45,12 @@ def of_design(reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome]) -
             "plots.vpc a simulator= that draws each observation from the simulated one before it."
         )
     for other in outcomes:
-        if _share_effects(reading, outcome, other) and _ends_rows(other, outcome):
+        by_effects = _share_effects(reading, outcome, other) and _ends_rows(other, outcome)
+        if by_effects or _follows_last_values(reading, other, outcome):
             messages.append(
-                f"The rows of {outcome.name} end with {other.name}, which depends on the same random effects: that is "
-                "informative dropout. Simulated subjects keep the rows of the real ones and do not drop out, so late "
-                "values differ from the data even under the true model. Rely on the times before much dropout."
+                f"The rows of {outcome.name} end with {other.name}, which depends on its values or its random effects: "
+                "that is informative dropout. Simulated subjects keep the rows of the real ones and do not drop out, "
+                "so late values differ from the data even under the true model. Rely on the times before much dropout."
             )
     return messages
 
@@ -108,6 +110,24 @@ def _ends_rows(event: Outcome, outcome: Outcome) -> bool:
     level = np.bincount(place, event.y) / np.bincount(place)
     rows = np.bincount(outcome.subject, minlength=subjects.max() + 1)[subjects]
     return bool(np.ptp(rows) and np.ptp(level) and stats.spearmanr(level, rows).pvalue < _CHANCE)
+
+
+def _follows_last_values(reading: Reading, event: Outcome, outcome: Outcome) -> bool:
+    """Whether the events all happen where a predictor holds some subject's last value of the outcome.
+
+    Such a model of dropout needs no random effect, and its rows then do not know their subjects.
+    """
+    rows = np.bincount(outcome.subject)[outcome.subject]
+    last = ranks(outcome.subject) == rows - 1
+    if not np.ptp(rows) or event is outcome:
+        return False
+    only_last = np.setdiff1d(outcome.y[last], outcome.y[~last & (outcome.side == 0)])
+    if np.isin(event.y, (0, 1)).all():
+        happened = event.y == (event.y.mean() < 1 / 2)  # the rarer value
+    else:
+        happened = event.side.any() & (event.side == 0)
+    at_events = (column[happened] for _, column in predictor_columns(reading, event))
+    return any(len(np.unique(x)) >= _SEVERAL and np.isin(x, only_last).all() for x in at_events)
 
 
 def _is_time(event: Outcome) -> bool:

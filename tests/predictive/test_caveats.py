@@ -63,7 +63,27 @@ def test_a_previous_observation_is_found_however_it_is_spelled(name, order):
         order
     ]
     with pm.Model() as model:
-        f = level()[SUBJECT[rows]] + pm.Normal("trend") * TIME[rows] + term(y[:, :-1].ravel()[rows])
+        # The shuffled rows are given so. The gaps are left by indexing a prediction for every visit.
+        given, picked = (rows, ...) if order == "shuffled" else (..., rows)
+        f = (level()[SUBJECT[given]] + pm.Normal("trend") * TIME[given] + term(y[:, :-1].ravel()[given]))[picked]
+        pm.Normal("y", f, 1, observed=y[:, 1:].ravel()[rows])
+    assert "previous observations of y" in messages(model)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        slice(None),
+        pytest.param(
+            np.arange(N * T) % 29 != 3,
+            marks=pytest.mark.xfail(strict=True, reason="gaps hide a binary predictor that varies in few subjects"),
+        ),
+    ],
+)
+def test_a_previous_observation_times_a_treatment(rows):
+    y = chains("binary")
+    with pm.Model() as model:
+        f = level()[SUBJECT[rows]] + pm.Normal("b") * (y[:, :-1].ravel() * (SUBJECT % 2))[rows]
         pm.Normal("y", f, 1, observed=y[:, 1:].ravel()[rows])
     assert "previous observations of y" in messages(model)
 
@@ -121,7 +141,19 @@ def test_dropout_is_told_from_an_event_that_ends_nothing(spelling):
     assert "rows of y end" not in messages(dropout_model(spelling, leaves=False))
 
 
-def test_dropout_at_random_does_no_harm():
+@pytest.mark.parametrize("leaves", [True, False])
+def test_dropout_by_the_last_observed_value(leaves):
+    rng = np.random.default_rng(5)
+    y = rng.normal(rng.normal(size=(N, 1)), 0.5, (N, T))
+    event = rng.random((N, T)) < expit(y - 2)
+    seen = event.cumsum(1) - event == 0 if leaves else rng.random((N, T)) < 0.7
+    with pm.Model() as model:
+        pm.Normal("y", level()[np.nonzero(seen)[0]], pm.HalfNormal("sigma"), observed=y[seen])
+        pm.Bernoulli("gone", logit_p=pm.Normal("a") + pm.Normal("b") * y[seen], observed=event[seen])
+    assert ("rows of y end with gone" in messages(model)) == leaves
+
+
+def test_dropout_completely_at_random_does_no_harm():
     assert messages(dropout_model("at random")) == ""
 
 
