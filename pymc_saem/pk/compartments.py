@@ -9,9 +9,8 @@ from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.solving.course import OFF, plan
 from pymc_saem.pk.solving.dosing import solve
 from pymc_saem.pk.solving.mammillary import Mammillary
+from pymc_saem.pk.solving.modes import MOST_EXCHANGING
 from pymc_saem.pk.solving.parameters import ByCompartment, Given, check_events, parameter
-
-MAX_PERIPHERALS = 2  # the rates of decay are the roots of a cubic at most
 
 
 def compartment_model(
@@ -74,7 +73,7 @@ def compartment_model(
     """
     check_events(events)
     flows, volumes = (list(x) if isinstance(x, list | tuple) else [x] for x in (Q, Vp))
-    if len(flows) != len(volumes) or len(flows) > MAX_PERIPHERALS:
+    if len(flows) != len(volumes) or 1 + len(flows) > MOST_EXCHANGING:
         raise ModelError(
             f"Q has {len(flows)} entries and Vp has {len(volumes)}. Give both one entry for each peripheral "
             "compartment, at most two; an entry may be an array. For more compartments use pk.ode."

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.endpoints import endpoint_index
 from pymc_saem.pk.events import Events, row_error
+from pymc_saem.pk.solving import exponential
 from pymc_saem.pk.solving.course import START, STEADY, Course, plan
 from pymc_saem.pk.solving.dosing import solve
 from pymc_saem.pk.solving.functions import Arguments
@@ -119,7 +120,8 @@ def ode(
     course = plan(events, len(initial), varying, bool(structure.timed), **dosing)
     accumulators = structure.accumulators(course.compartments(START, STEADY))
     _require_steady_state(events, course, structure, accumulators)
-    system = Integrator(structure, observed, accuracy, is_symbolic(course.columns["time"]), accumulators)
+    solver = exponential.Exponential if exponential.suits(structure) else Integrator
+    system = solver(structure, observed, accuracy, is_symbolic(course.columns["time"]), accumulators)
     results = solve(events, course, system, values, covariates)
     if isinstance(wanted, Mapping):
         endpoint = endpoint_index(events, list(wanted), "output")

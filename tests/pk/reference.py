@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy.linalg import expm
 
@@ -23,6 +24,21 @@ def read(text):
 def value(expression):
     """As ``expression.eval()``, without the time that PyTensor takes to compile."""
     return Tracer(Tape())(expression)
+
+
+PATHS = ["exponential", "cascade", "steps"]
+
+
+def solve_linear(path, events, rhs, size, **keywords):
+    """A linear system's states, from zero. A nonlinear addition that changes nothing picks how `pk.ode` solves it."""
+
+    def disguised(t, y, p):
+        slopes = list(rhs(t, y, p))
+        if path == "cascade":
+            return [*slopes, 1e-30 * y[size - 1] ** 2]
+        return [x - 1e-30 * y[k] ** 2 for k, x in enumerate(slopes)] if path == "steps" else slopes
+
+    return pt.stack(pk.ode(events, disguised, initial=[0] * (size + (path == "cascade")), **keywords)[:size])
 
 
 def random_events(rng, compartments, subjects=5, steady=True):

@@ -17,7 +17,7 @@ from pymc_saem.compiler.interpreter import Interpreted
 from pymc_saem.model.general import General
 from pymc_saem.model.reading import Reading
 from tests.pk import reference
-from tests.pk.reference import SHARED, needs_shared, read, value
+from tests.pk.reference import PATHS, SHARED, needs_shared, read, solve_linear, value
 
 
 def positive(name, start):
@@ -33,6 +33,10 @@ def effect(t, y, p):
     return [-absorbed, absorbed - p["CL"] * y[1] / (p["V"] + 0.001 * y[1]), 0.4 * (p["R0"] / (1 + power) - y[2])]
 
 
+def oral(t, y, p):
+    return [-p["ka"] * y[0], p["ka"] * y[0] - p["CL"] / p["V"] * y[1]]
+
+
 def predict(case, events, draw):
     """``draw(name, typical)`` gives a parameter for each subject."""
     table, subject = events.table, events.row_subject
@@ -40,7 +44,7 @@ def predict(case, events, draw):
     given = {"CL": draw("CL", 3e4 if case == "stiff" else 3), "V": draw("V", 10), "ka": draw("ka", 1)}
     dosing = {"rate": {int(c): 30 for c in table.CMT[table.RATE == -1]}}
     dosing["duration"] = {int(c): 2 for c in table.CMT[table.RATE == -2]}
-    if case in ("timed", "ode timed"):
+    if case in ("timed", "linear timed", "ode timed"):
         given["CL"] = given["CL"][subject] * weight ** draw("power", 0.75)[subject]
         dosing |= {"lag": {1: draw("lag", 2)}, "bioavailability": {2: draw("F", 0.8)}}
         dosing["duration"] = dict.fromkeys(dosing["duration"], draw("duration", 2))
@@ -48,12 +52,16 @@ def predict(case, events, draw):
         given |= {"Q": (draw("Q", 2), 5), "Vp": (8, draw("Vp", 12))}
     if case in ("one", "three", "timed"):
         return pk.compartment_model(events, **given, **dosing)
+    if case == "linear timed":
+        return pk.ode(
+            events, oral, initial=[0, 0], parameters=given, output=lambda t, y, p: y[1] / p["V"], rtol=1e-9, **dosing
+        )
     given |= {"hill": draw("hill", 2), "R0": draw("R0", 5)}
     initial, output = [0, 0, given["R0"]], lambda t, y, p: p["CL"] * y[1] / 30 + y[2]
     return pk.ode(events, effect, initial=initial, parameters=given, output=output, rtol=1e-9, **dosing)
 
 
-CASES = ["one", "three", "timed", "ode timed", "stiff"]
+CASES = ["one", "three", "timed", "linear timed", "ode timed", "stiff"]
 
 
 def events_for(case):
@@ -84,7 +92,7 @@ def test_the_gradient_of_a_fit(case):
     with pm.Model() as model:
         f = predict(case, events, lambda name, typical: individual(name, typical, 4))
         pm.Normal("y", f, 3, observed=np.full(len(events.observations), 5))
-    assert check_back_ends(model, interpret=case in CASES[:3]).subjects.count == 4
+    assert check_back_ends(model, interpret=case in CASES[:4]).subjects.count == 4
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -115,12 +123,13 @@ def decay(t, y, p):
     return [-p["k"] * y[0], p["k"] * y[0] - p["k"] * y[1]]
 
 
-def test_the_interpreter_solves_stiff_and_mild_subjects_together():
+@pytest.mark.parametrize("path", PATHS)
+def test_the_interpreter_solves_stiff_and_mild_subjects_together(path):
     events = read(SMALL)
     with pm.Model() as model:
         k = individual("k", 0.1, 6) * np.array([1, 1e5, 1, 1, 1e4, 1])
-        _, amount = pk.ode(events, decay, initial=[0, 0], parameters={"k": k}, rtol=1e-7, lag={1: positive("lag", 0.3)})
-        pk.error_model("y", events, amount / 10, additive=1)
+        states = solve_linear(path, events, decay, 2, parameters={"k": k}, rtol=1e-7, lag={1: positive("lag", 0.3)})
+        pk.error_model("y", events, states[1] / 10, additive=1)
     check_back_ends(model)
 
 

@@ -11,7 +11,7 @@ from pymc_saem import DataError, ModelError, pk
 from pymc_saem.compiler.graph import Graph
 from pymc_saem.pk.solving.steppers import explicit_step, stiff_step
 from tests.pk import reference
-from tests.pk.reference import read, value
+from tests.pk.reference import PATHS, read, solve_linear, value
 
 
 def observed_at(times, dose=0):
@@ -33,8 +33,9 @@ def test_the_order_of_each_method(method, order):
     assert estimated == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("seed", range(4))
-def test_random_regimens_match_matrix_exponentials(seed):
+def test_random_regimens_match_matrix_exponentials(seed, path):
     rng = np.random.default_rng(seed)
     events = reference.random_events(rng, 3)
     CL, ka = np.exp(0.3 * rng.normal(size=(2, len(events.table)))) * [[3], [fast := 1 if seed < 2 else 1e4]]
@@ -47,9 +48,9 @@ def test_random_regimens_match_matrix_exponentials(seed):
         return [-absorbed, absorbed - exchange - p["CL"] / 10 * y[1], exchange]
 
     wrapped = {name: {c: wrap(x) for c, x in values.items()} for name, values in dosing.items()}
-    states = pk.ode(events, rhs, initial=[0, 0, 0], parameters={"CL": CL, "ka": ka, "Q": 2 * fast}, **wrapped)
+    states = solve_linear(path, events, rhs, 3, parameters={"CL": CL, "ka": ka, "Q": 2 * fast}, **wrapped)
     expected = reference.amounts_at_observations(events, matrices, dosing)
-    np.testing.assert_allclose(value(pt.stack(states)).T, expected, rtol=2e-5, atol=1e-8)
+    np.testing.assert_allclose(value(states).T, expected, rtol=2e-5, atol=1e-8)
 
 
 def robertson(t, y, p):
@@ -115,10 +116,15 @@ def test_only_a_linear_state_moves_in_closed_form(slope, expected):
     np.testing.assert_allclose(value(y), expected, rtol=1e-6)
 
 
+def spring(t, y, p):
+    """A cosine, with a trace of nonlinearity so that it is stepped."""
+    return [y[1], -y[0] - 1e-30 * y[0] ** 3]
+
+
 def test_the_error_follows_rtol():
     events = observed_at([20.0])
     for rtol in (1e-4, 1e-7, 1e-10):
-        x, _ = pk.ode(events, lambda t, y, p: [y[1], -y[0]], initial=[1, 0], rtol=rtol, atol=rtol)
+        x, _ = pk.ode(events, spring, initial=[1, 0], rtol=rtol, atol=rtol)
         assert abs(value(x)[0] - np.cos(20)) < 20 * rtol
 
 
@@ -133,9 +139,12 @@ def test_a_nonlinear_steady_state_equals_many_doses():
 
 
 @pytest.mark.parametrize("k", [1e-7, 1, 1e4])
-def test_a_constant_infusion_at_any_scale_of_time(k):
+@pytest.mark.parametrize("path", PATHS)
+def test_a_constant_infusion_at_any_scale_of_time(k, path):
     events = read("ID,TIME,AMT,RATE,SS / 1,0,0,5,1 / 1,0,.,.,.")
-    [amount] = pk.ode(events, lambda t, y, p: -p["k"] * y, initial=[0], parameters={"k": pytensor.shared(float(k))})
+    amount = solve_linear(
+        path, events, lambda t, y, p: [-p["k"] * y[0]], 1, parameters={"k": pytensor.shared(float(k))}
+    )
     np.testing.assert_allclose(value(amount), 5 / k, rtol=1e-5)
 
 
@@ -176,6 +185,19 @@ def test_accumulators_count_from_the_steady_state_dose(states):
     np.testing.assert_allclose(value(pt.stack(found)), expected[:states], rtol=1e-5)
 
 
+def test_a_steady_state_that_takes_more_cycles_than_the_limit():
+    """With Michaelis-Menten elimination, Km log(peak / trough) + dose = Vmax * interval. It needs 20,000 cycles."""
+    capacity = pytensor.shared(18.0)
+    [amount] = pk.ode(
+        read("ID,TIME,AMT,SS,II / 1,0,100,1,6 / 1,0,.,.,."),
+        lambda t, y, p: [-capacity * y[0] / (2000 + y[0])],
+        initial=[0],
+    )
+    peak = 100 / -pt.expm1(-(6 * capacity - 100) / 2000)
+    np.testing.assert_allclose(value(amount), value(peak), rtol=1e-5)
+    np.testing.assert_allclose(*(value(pytensor.grad(x.sum(), capacity)) for x in (amount, peak)), rtol=1e-4)
+
+
 def test_a_conserved_receptor_has_a_steady_state():
     def rhs(t, y, p):
         bound = 0.01 * y[0] * y[1] - 0.1 * y[2]
@@ -203,10 +225,7 @@ def test_a_failed_solve_spoils_only_what_follows_in_its_own_subject():
 
 
 def test_max_steps():
-    found = [
-        value(pk.ode(observed_at([1e3]), lambda t, y, p: [y[1], -y[0]], initial=[1, 0], max_steps=n)[0])
-        for n in (50, 1e5)
-    ]
+    found = [value(pk.ode(observed_at([1e3]), spring, initial=[1, 0], max_steps=n)[0]) for n in (50, 1e5)]
     np.testing.assert_allclose(found, [[np.nan], [np.cos(1e3)]], rtol=1e-2)
 
 

@@ -1,7 +1,7 @@
 """Small vectors and matrices of scalar expressions. An entry that is known to be zero costs nothing."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial, reduce
 
 from pymc_saem.compiler.graph import Node, Operand
@@ -18,6 +18,10 @@ def times(matrix: Matrix, vector: Vector) -> Vector:
     return [vector[0].graph.sum(a * x for a, x in zip(row, vector, strict=True)) for row in matrix]
 
 
+def minus(a: Vector, b: Vector) -> Vector:
+    return [x - y for x, y in zip(a, b, strict=True)]
+
+
 def largest(first: Node, others: Iterable[Node]) -> Node:
     """The maximum of expressions that are never negative."""
     return reduce(partial(first.graph, "max"), [x for x in others if not x.equals(0)], first)
@@ -32,29 +36,36 @@ def either(condition: Node, a: Iterable[Operand], b: Iterable[Operand]) -> Vecto
     return [condition.graph("where", condition, *pair) for pair in zip(a, b, strict=True)]
 
 
-def factorised(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """A solver of linear equations, by elimination without pivoting."""
-    n = len(matrix)
-    # A state that exchanges with many, as plasma does, goes last. Taken first it would fill the whole matrix.
-    order = sorted(range(n), key=lambda i: sum(not x.equals(0) for j in range(n) for x in (matrix[i][j], matrix[j][i])))
-    a = [[matrix[i][j] for j in order] for i in order]
-    inverses = []
-    for k in range(n):
-        inverses.append(1 / a[k][k])
-        for i in range(k + 1, n):
-            a[i][k] = a[i][k] * inverses[k]
-            for j in range(k + 1, n):
-                a[i][j] = a[i][j] - a[i][k] * a[k][j]
+class Factors:
+    """A matrix after elimination without pivoting."""
 
-    def solve(b: Vector) -> Vector:
-        x = [b[i] for i in order]
+    def __init__(self, matrix: Matrix) -> None:
+        n = len(matrix)
+        # A state that exchanges with many, as plasma does, goes last. Taken first it would fill the whole matrix.
+        links = [sum(not x.equals(0) for j in range(n) for x in (matrix[i][j], matrix[j][i])) for i in range(n)]
+        self.order = sorted(range(n), key=links.__getitem__)
+        a = [[matrix[i][j] for j in self.order] for i in self.order]
+        for k in range(n):
+            for i in range(k + 1, n):
+                a[i][k] = a[i][k] * (1 / a[k][k])
+                for j in range(k + 1, n):
+                    a[i][j] = a[i][j] - a[i][k] * a[k][j]
+        self.triangles = a
+
+    def solve(self, b: Vector) -> Vector:
+        a = self.triangles
+        n = len(a)
+        x = [b[i] for i in self.order]
         for i in range(n):
             x[i] = x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i))
         for i in reversed(range(n)):
-            x[i] = (x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i + 1, n))) * inverses[i]
-        return [x[order.index(i)] for i in range(n)]
+            x[i] = (x[i] - x[i].graph.sum(a[i][j] * x[j] for j in range(i + 1, n))) * (1 / a[i][i])
+        return [x[self.order.index(i)] for i in range(n)]
 
-    return solve
+    def pivots_above(self, least: float) -> Node:
+        """For I - J, where J has no negative entries, positive pivots say that the powers of J vanish."""
+        g = self.triangles[0][0].graph
+        return reduce(partial(g, "and"), [g("lt", least, row[k]) for k, row in enumerate(self.triangles)])
 
 
 def decayed(amount: Node, inflow: Node, decay: Node, t: Node) -> Node:

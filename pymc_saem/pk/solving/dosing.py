@@ -152,7 +152,7 @@ class _Dosing:
         whole = Stretch(
             y, self.moment["time"] - interval, interval, [g.const(0)] * len(y), moving, self.own, g.const(1)
         )
-        cycle = Cycle(whole, before, number)
+        cycle = Cycle(whole, before, number, g("lt", 0, self.moment["interval"]))
         one_cycle = [
             assign((before, y), (piece, 0)),
             Repeat(g("lt", piece, _PIECES), self._piece(cycle, piece), _PIECES),
@@ -187,7 +187,7 @@ class _Dosing:
             if is_symbolic(infused) or infused[self.course.columns["kind"] == STEADY].any():
                 rates[c] = g("where", self._into(c), rate, 0)
         # A constant infusion has no cycle: ever longer stretches find its level at any scale of time.
-        scale = g("where", moment["interval"], 1, g("pow", 2, cycle.number - 1))
+        scale = g("where", cycle.repeats, 1, g("pow", 2, cycle.number - 1))
         prepare = assign(
             (self.y, amounts),
             (start, cycle.whole.start + by_piece(0, first_cut, second_cut)),

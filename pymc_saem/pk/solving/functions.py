@@ -1,7 +1,7 @@
 """A user's function of time, the states and the parameters, as scalar expressions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
@@ -35,12 +35,12 @@ class Function:
         new = transplant(t.graph, self.outputs, leaves)
         return [new[node] for node in self.outputs]
 
-    def jacobian(self) -> "Function":
-        """For each output, its derivatives by the states and then by time: flat."""
+    def jacobian(self) -> list[list[Node]]:
+        """For each output, its derivatives by the states and then by time."""
         g = self.graph
         variables = [*self.y, self.t]
         tangents = forward(self.outputs, {x: {k: g.const(1)} for k, x in enumerate(variables)})
-        return replace(self, outputs=[row.get(k, g.const(0)) for row in tangents for k in range(len(variables))])
+        return [[row.get(k, g.const(0)) for k in range(len(variables))] for row in tangents]
 
 
 class _Named(dict[str, Variable]):

@@ -1,7 +1,7 @@
 """A central compartment with up to two peripheral ones and a depot, in closed form.
 
-With A the matrix of the compartments after the depot and -λ its eigenvalues, exp(A t) is the sum of P exp(-λ t) over
-the projectors P. The λ are distinct. Only ka can meet one, and `convolved` is smooth there.
+The rates of decay of the compartments after the depot are distinct. Only ka can meet one, and `convolved` is smooth
+there.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.compiler.recurrence import Statement, assign
 from pymc_saem.pk.solving.algebra import Matrix, Vector, convolved, decayed, times
+from pymc_saem.pk.solving.modes import cubic_roots, projectors, quadratic_roots
 from pymc_saem.pk.solving.system import Cycle, Parameters, Stretch
 
 
@@ -76,7 +77,7 @@ class Mammillary:
         return valid
 
     def _modes(self, p: Parameters) -> list[tuple[Node, Matrix]]:
-        """Each λ with its projector, by Sylvester's formula. Impossible parameters give NaN."""
+        """Each rate of decay with its projector. Impossible parameters give NaN."""
         g = self.graph
         n = 1 + self.peripherals
         k10 = g("where", self._valid(p), p["CL"] / p["V"], np.nan)
@@ -85,14 +86,7 @@ class Mammillary:
         matrix = [[-g.sum([k10, *out]), *back]]
         matrix += [[out[i], *(-back[i] if i == j else g.const(0) for j in range(n - 1))] for i in range(n - 1)]
         decays = _decays(k10, out, back)
-        modes = []
-        for i, decay in enumerate(decays):
-            columns = [[g.const(a == b) for a in range(n)] for b in range(n)]
-            for other in decays[:i] + decays[i + 1 :]:
-                scale = 1 / (other - decay)
-                columns = [[(a + other * b) * scale for a, b in zip(times(matrix, x), x, strict=True)] for x in columns]
-            modes.append((decay, [list(row) for row in zip(*columns, strict=True)]))
-        return modes
+        return list(zip(decays, projectors(matrix, decays), strict=True))
 
 
 def _total(parts: list[Vector]) -> Vector:
@@ -100,25 +94,14 @@ def _total(parts: list[Vector]) -> Vector:
 
 
 def _decays(k10: Node, out: Vector, back: Vector) -> Vector:
-    """The roots of the characteristic polynomial. The small ones come from products, which lose no digits."""
+    """The rates of decay. Written in the rate constants, their sums and products have no differences to lose digits."""
     g = k10.graph
     total = g.sum([k10, *out, *back])
     if not out:
         return [k10]
     if len(out) == 1:
         gap = k10 + out[0] - back[0]
-        fast = (total + g("sqrt", gap * gap + 4 * out[0] * back[0])) / 2
-        return [fast, k10 * back[0] / fast]
+        return quadratic_roots(total, gap * gap + 4 * out[0] * back[0], k10 * back[0])
     product = k10 * back[0] * back[1]
     pairs = (k10 + out[1]) * back[0] + (k10 + out[0]) * back[1] + back[0] * back[1]
-    mean = total / 3
-    radius = g("sqrt", mean * mean - pairs / 3)
-    cosine = (mean * mean * mean - mean * pairs / 2 + product / 2) / (radius * radius * radius)
-    fast = mean + 2 * radius * g("cos", g("arccos", g("min", cosine, 1)) / 3)
-    # The angle's derivative is singular where the slow roots are close, but the polynomial's is not.
-    slope = 1 / ((3 * fast - 2 * total) * fast + pairs)
-    fast = g("given", fast, total, fast * fast * slope, pairs, -fast * slope, product, slope)
-    rest = product / fast
-    half = (pairs - rest) / fast / 2
-    middle = half + g("sqrt", half * half - rest)
-    return [fast, middle, rest / middle]
+    return cubic_roots(total, pairs, product)

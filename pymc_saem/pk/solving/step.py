@@ -1,68 +1,126 @@
-"""One step of a system of differential equations."""
+"""One step of a system of differential equations.
 
-from functools import partial
+States that move in closed form are known functions of time to the others. Neither their stiffness nor their last
+traces then cost any steps.
+"""
 
 from pymc_saem.compiler.graph import Node
 from pymc_saem.pk.solving.algebra import Vector, decayed, is_finite, largest
+from pymc_saem.pk.solving.cascade import Cascade
 from pymc_saem.pk.solving.steppers import Trial, explicit_step, stiff_step
 from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.system import Stretch
+
+# An input no longer limits the step when, in its state's own time, it changes by less than this share of the outflow.
+_NEGLIGIBLE = 1e-3
 
 
 class Step:
     """One step from the present states, at time t.
 
-    A state that is linear and on its own, as a depot is, moves in closed form. To the others it is a known function of
-    time. Neither its stiffness nor its last traces then cost any steps.
+    The explicit method has the whole linear part in closed form. Where an input to that depends on time, it steps only
+    what the change in the input adds. The stiff method has only the lone states in closed form, which never fails.
     """
 
     def __init__(self, structure: Structure, stretch: Stretch, t: Node) -> None:
-        g = t.graph
         self.structure = structure
         self.stretch = stretch
         self.t = t
-        exact = structure.lone()
-        self.others = [k for k in structure.states if k not in exact]
-        rows = structure.jacobian(stretch, t, stretch.y)
-        self.decays = {k: -rows[k][k] for k in exact}
-        self.inflows = structure.slopes(stretch, t, [g.const(0)] * len(stretch.y))
-        now = structure.slopes(stretch, t, stretch.y)
-        self.jacobian = [[_finite_or_zero(rows[i][j]) for j in self.others] for i in self.others]
-        self.drift = [_finite_or_zero(rows[i][-1] + g.sum(rows[i][k] * now[k] for k in exact)) for i in self.others]
+        self.zero = [t.graph.const(0)] * len(stretch.y)
+        self.rows = structure.jacobian(stretch, t, stretch.y)
+        self.inflows = structure.slopes(stretch, t, self.zero)
+        self.lone = structure.lone()
+        groups = structure.linear_groups()
+        self.cascade = Cascade(groups, self.rows, self.inflows, stretch.y, stretch.span)
+        self.linear = [k for group in groups for k in group]
+        self.forced = [k for k in self.linear if structure.timed & (structure.sources[k] | {k})]
+        self.nonlinear = [k for k in structure.states if k not in self.linear]
 
-    def attempt(self, h: Node, stiff: bool) -> Trial:
-        """All the states after a step of length h."""
-        method = partial(stiff_step, self.jacobian, self.drift) if stiff else explicit_step
-        trial = method(self._slope, [self.stretch.y[k] for k in self.others], h)
-        return Trial(self._states(h, trial.states), self._padded(trial.errors), self._padded(trial.rough))
+    def explicit(self, h: Node) -> Trial:
+        """All the states after an explicit step of length h."""
+        g = h.graph
+        stepped = self.forced + self.nonlinear
+
+        def states(elapsed: Node, values: Vector) -> Vector:
+            found = dict(zip(stepped, values, strict=True))
+            for k in self.linear:
+                found[k] = found.get(k, 0) + (self._lone(k, elapsed) if k in self.lone else self.cascade.at(k, elapsed))
+            return [found[k] for k in self.structure.states]
+
+        def slope(elapsed: Node, values: Vector) -> Vector:
+            inflows = self.structure.slopes(self.stretch, self.t + elapsed, self.zero)
+            added = dict(zip(self.forced, values, strict=False))
+            forced = [
+                g.sum(self.rows[k][j] * x for j, x in added.items())
+                + (0 if inflows[k] is self.inflows[k] else inflows[k] - self.inflows[k])
+                for k in self.forced
+            ]
+            slopes = self.structure.slopes(self.stretch, self.t + elapsed, states(elapsed, values))
+            return forced + [slopes[k] for k in self.nonlinear]
+
+        trial = explicit_step(slope, [g.const(0) if k in self.forced else self.stretch.y[k] for k in stepped], h)
+        return self._whole(trial, stepped, states(h, trial.states))
+
+    def stiff(self, h: Node) -> Trial:
+        """All the states after a stiff step of length h."""
+        g = h.graph
+        rows = self.rows
+        stepped = [k for k in self.structure.states if k not in self.lone]
+        now = self.structure.slopes(self.stretch, self.t, self.stretch.y)
+        jacobian = [[_finite_or_zero(rows[i][j]) for j in stepped] for i in stepped]
+        drift = [_finite_or_zero(rows[i][-1] + g.sum(rows[i][k] * now[k] for k in self.lone)) for i in stepped]
+
+        def states(elapsed: Node, values: Vector) -> Vector:
+            found = dict(zip(stepped, values, strict=True)) | {k: self._lone(k, elapsed) for k in self.lone}
+            return [found[k] for k in self.structure.states]
+
+        def slope(elapsed: Node, values: Vector) -> Vector:
+            slopes = self.structure.slopes(self.stretch, self.t + elapsed, states(elapsed, values))
+            return [slopes[k] for k in stepped]
+
+        trial = stiff_step(jacobian, drift, slope, [self.stretch.y[k] for k in stepped], h)
+        return self._whole(trial, stepped, states(h, trial.states))
+
+    def amplification(self) -> Node:
+        """About how many times the rounding error the explicit step's closed forms have. It may be NaN."""
+        return largest(
+            self.t.graph.const(1), [self.cascade.amplification[k] for k in self.linear if k not in self.lone]
+        )
+
+    def fastest_stepped(self) -> Node:
+        """The fastest rate that the explicit method has to follow."""
+        g = self.t.graph
+        driven = [
+            g(
+                "lt",
+                _NEGLIGIBLE * g("abs", self.rows[k][k] * self.rows[k][k] * self.stretch.y[k]),
+                g("abs", self.rows[k][-1]),
+            )
+            for k in self.forced
+            if k in self.structure.timed
+        ]
+        return largest(self._fastest(self.nonlinear), [g("where", g.sum(driven), self._fastest(self.forced), 0)])
 
     def fastest(self) -> Node:
-        """About the size of the stepped states' largest eigenvalue, from the loops through one or two of them.
+        """The fastest rate of all."""
+        return self._fastest(list(self.structure.states))
 
-        Units do not change it.
-        """
+    def _fastest(self, states: list[int]) -> Node:
+        """About the largest eigenvalue's size, from the loops through one or two states. Units do not change it."""
         g = self.t.graph
-        rows = self.jacobian
-        loops = [g("abs", row[j] * rows[j][i]) for i, row in enumerate(rows) for j in range(i + 1)]
-        return g("sqrt", largest(g.const(0), loops))
+        loops = [self.rows[i][j] * self.rows[j][i] for i in states for j in states if j <= i]
+        return g("sqrt", largest(g.const(0), [g("abs", _finite_or_zero(loop)) for loop in loops]))
 
-    def fastest_of_all(self) -> Node:
-        """As `fastest`, with the states that move in closed form."""
-        return largest(self.fastest(), [self.t.graph("abs", decay) for decay in self.decays.values()])
+    def _lone(self, k: int, elapsed: Node) -> Node:
+        return decayed(self.stretch.y[k], self.inflows[k], -self.rows[k][k], elapsed)
 
-    def _slope(self, elapsed: Node, others: Vector) -> Vector:
-        slopes = self.structure.slopes(self.stretch, self.t + elapsed, self._states(elapsed, others))
-        return [slopes[k] for k in self.others]
+    def _whole(self, trial: Trial, stepped: list[int], states: Vector) -> Trial:
+        """A trial of all the states, from that of the stepped ones."""
 
-    def _states(self, elapsed: Node, others: Vector) -> Vector:
-        states = dict(zip(self.others, others, strict=True))
-        for k, decay in self.decays.items():
-            states[k] = decayed(self.stretch.y[k], self.inflows[k], decay, elapsed)
-        return [states[k] for k in self.structure.states]
+        def padded(errors: Vector) -> Vector:
+            return [errors[stepped.index(k)] if k in stepped else zero for k, zero in enumerate(self.zero)]
 
-    def _padded(self, errors: Vector) -> Vector:
-        by_state = dict(zip(self.others, errors, strict=True))
-        return [by_state.get(k, self.t.graph.const(0)) for k in self.structure.states]
+        return Trial(states, padded(trial.errors), padded(trial.rough))
 
 
 def _finite_or_zero(x: Node) -> Node:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from pymc_saem.compiler.graph import Node
-from pymc_saem.pk.solving.algebra import Matrix, Vector, factorised
+from pymc_saem.pk.solving.algebra import Factors, Matrix, Vector
 
 Slope = Callable[[Node, Vector], Vector]  # from the time since the start of the step, and the states
 
@@ -78,7 +78,7 @@ def explicit_step(slope: Slope, y: Vector, h: Node) -> Trial:
 def stiff_step(jacobian: Matrix, drift: Vector, slope: Slope, y: Vector, h: Node) -> Trial:
     """``drift`` is the slope's derivative by time. The stages are divided by h, so that a step may have no length."""
     matrix = [[(i == j) / _GAMMA - h * entry for j, entry in enumerate(row)] for i, row in enumerate(jacobian)]
-    solve = factorised(matrix)
+    solve = Factors(matrix).solve
     one = h.graph.const(1)
     stages: list[Vector] = []
     for points, couplings, fraction, weight in zip(_POINTS, _COUPLINGS, _TIMES, _DRIFTS, strict=True):

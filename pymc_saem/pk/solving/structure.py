@@ -1,6 +1,8 @@
 """What the form of a right-hand side says about its states, whatever the parameters."""
 
+import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +10,13 @@ from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.compiler.graph import Node, ancestors
 from pymc_saem.pk.solving.algebra import Matrix, Vector
 from pymc_saem.pk.solving.functions import Function
+from pymc_saem.pk.solving.modes import MOST_EXCHANGING
 from pymc_saem.pk.solving.system import Stretch
 
 # With these, a few random points may all miss the branch on which an amount is lost.
 _BRANCHES = frozenset({"where", "lt", "le", "eq", "max", "min", "sign", "floor", "ceil", "sigmoid", "tanh"})
 _ROUNDING = 1e-13  # a sum of slopes below this, relative to their sizes, is zero
+_EXTREME = 100.0
 _NO_WEIGHT = 1e-6  # a state with less weight than this in a conserved total is not part of it
 
 
@@ -21,8 +25,15 @@ class Structure:
 
     def __init__(self, rhs: Function) -> None:
         self.rhs = rhs
-        self.partials = rhs.jacobian()
         self.states = range(len(rhs.y))
+        # For each linear slope, its factor of each state. Unlike a derivative, that shows a parameter that is NaN.
+        self.factors = {
+            k: [_factor(slope, x, rhs.y) for x in rhs.y]
+            for k, slope in enumerate(rhs.outputs)
+            if _is_linear(slope, rhs.y)
+        }
+        rows = [[*self.factors.get(k, row[:-1]), row[-1]] for k, row in enumerate(rhs.jacobian())]
+        self.partials = replace(rhs, outputs=[x for row in rows for x in row])
         used = [set(ancestors([slope])) for slope in rhs.outputs]
         self.timed = {k for k in self.states if rhs.t in used[k]}
         self.reads = [{j for j in self.states if rhs.y[j] in used[k]} for k in self.states]
@@ -45,8 +56,33 @@ class Structure:
 
     def lone(self) -> list[int]:
         """The states whose slope is a + b * y, with a and b free of time and the states: a depot, for one."""
-        alone = [k for k in self.states if self.reads[k] <= {k} and k not in self.timed]
-        return [k for k in alone if _is_linear(self.rhs.outputs[k], [self.rhs.y[k]])]
+        return [k for k in self.factors if self.reads[k] <= {k} and k not in self.timed]
+
+    def linear_groups(self) -> list[list[int]]:
+        """The linear states that no others affect, in groups that exchange. A group comes after those that feed it.
+
+        Their slopes are A y + b, where only b may depend on time.
+        """
+        groups = [
+            [j for j in self.states if j == k or (j in self.sources[k] and k in self.sources[j])] for k in self.states
+        ]
+        constant = [k for k, row in self.factors.items() if self.rhs.t not in ancestors(row)]
+        plain = {k for k in constant if len(groups[k]) <= MOST_EXCHANGING}
+        first = [k for k in self.states if groups[k][0] == k and self.sources[k] | {k} <= plain]
+        return [groups[k] for k in sorted(first, key=lambda k: len(self.sources[k] | {k}))]
+
+    def is_linear(self) -> bool:
+        """Whether the slopes are A y + b, with A and b free of time and the states."""
+        return not self.timed and len(self.factors) == len(self.states)
+
+    def depth(self) -> int:
+        """The most links that it takes for one state to affect another."""
+        reached = [{k} for k in self.states]
+        links = 0
+        while any(not sources <= found for sources, found in zip(self.sources, reached, strict=True)):
+            reached = [found.union(*(self.reads[j] for j in found)) for found in reached]
+            links += 1
+        return links
 
     def accumulators(self, dosed: Collection[int]) -> list[int]:
         """The states that only sum up the past, so that endless doses lead them to no level of any use.
@@ -88,9 +124,16 @@ def _at_random_points(nodes: Sequence[Node], outputs: Sequence[Node]) -> np.ndar
         for node in nodes:
             if node.args:
                 values[node] = FUNCTIONS[node.op](*(values[arg] for arg in node.args))
+            elif node.op == "const":
+                values[node] = np.full(points, _moderate(node.key))
             else:
-                values[node] = np.full(points, node.key) if node.op == "const" else rng.random(points)
+                values[node] = rng.random(points)
     return np.stack([values[node] for node in outputs], axis=1)
+
+
+def _moderate(number: float) -> float:
+    """The number, or its mantissa if it is so large or small that a flow might be lost in rounding beside another."""
+    return number if 1 / _EXTREME < abs(number) < _EXTREME else math.frexp(number)[0]
 
 
 def _is_linear(slope: Node, variables: Collection[Node]) -> bool:
@@ -104,3 +147,17 @@ def _is_linear(slope: Node, variables: Collection[Node]) -> bool:
                 return False
             moving.add(node)
     return True
+
+
+def _factor(slope: Node, variable: Node, variables: Collection[Node]) -> Node:
+    """The factor of one variable in a slope that is linear in them all."""
+    g = slope.graph
+    factors = {x: g.const(x is variable) for x in variables}
+    for node in ancestors([slope]):
+        if any(arg in factors for arg in node.args):
+            if node.op in ("mul", "div"):
+                factors[node] = g(node.op, *(factors.get(arg, arg) for arg in node.args))
+            else:
+                condition = node.args[: node.op == "where"]
+                factors[node] = g(node.op, *condition, *(factors.get(arg, 0) for arg in node.args[len(condition) :]))
+    return factors.get(slope, g.const(0))

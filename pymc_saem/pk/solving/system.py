@@ -31,6 +31,7 @@ class Cycle:
     whole: Stretch  # without the doses
     before: Vector
     number: Node  # a register that counts the cycles from 1
+    repeats: Node  # whether all are alike. For a constant infusion, each is twice as long as the last
 
 
 class System(Protocol):

@@ -22,14 +22,17 @@ class Tolerances:
     absolute: Sequence[float]
     max_steps: int
 
-    def norm(self, errors: Vector, old: Vector, new: Vector) -> Node:
-        """The largest error, in units of its tolerance."""
+    def allowed(self, old: Vector, new: Vector) -> Vector:
+        """The error that each state may have on its way between these values."""
         g = old[0].graph
-        scaled = [
-            g("abs", error) / (absolute + self.relative * g("max", g("abs", a), g("abs", b)))
-            for error, absolute, a, b in zip(errors, self.absolute, old, new, strict=True)
-        ]
-        return largest(scaled[0], scaled[1:])
+        sizes = [g("max", g("abs", a), g("abs", b)) for a, b in zip(old, new, strict=True)]
+        return [absolute + self.relative * size for absolute, size in zip(self.absolute, sizes, strict=True)]
+
+
+def norm(errors: Vector, allowed: Vector) -> Node:
+    """The largest error, in units of what is allowed."""
+    scaled = [error.graph("abs", error) / limit for error, limit in zip(errors, allowed, strict=True)]
+    return largest(scaled[0], scaled[1:])
 
 
 def tolerances(
