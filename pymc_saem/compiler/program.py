@@ -65,6 +65,11 @@ class Program:
         return degree(self.prior, PHI) <= _QUADRATIC
 
     @property
+    def in_rows(self) -> list[int]:
+        """The elements of θ that the terms depend on."""
+        return [node.key for node in ancestors(term.log_density for term in self.terms) if node.op == "theta"]
+
+    @property
     def smooth(self) -> bool:
         """Whether nothing in the density branches on φ or θ."""
         nodes = ancestors([self.prior, *(term.log_density for term in self.terms)])
@@ -105,6 +110,9 @@ class Program:
         if name == "prior":
             slope = gradient([(self.prior, g.const(1))], phi)
             return [g("finite_or_reject", self.prior), *slope, *self._prior_curvature()]
+        if name == "prior_gradient":
+            leaves = phi + [g.theta(k) for k in range(self.n_population)]
+            return [g("finite_or_reject", self.prior), *gradient([(self.prior, g.const(1))], leaves)]
         if name != "value" and self._runs():
             by = PHI | THETA if name == "gradient" else PHI
             return self.with_row_nodes(with_partials(self.row_nodes, by))._density(name)

@@ -9,6 +9,7 @@ import numpy as np
 
 Which = slice | np.ndarray  # some of the subjects: their positions, or a mask
 EVERYONE = slice(None)
+_WORTH_SPARING = 500  # operations in one subject's density
 _PRIOR_STEP = 1e-2  # of a parameter's scale: long, because a second difference loses half the digits
 
 
@@ -18,15 +19,16 @@ class Density(Protocol):
     ``theta`` is (parameters,), or (parameters, draws) to give each draw its own. ``phi`` is (subjects, effects, draws)
     and the result is (subjects, outputs, draws). A curvature is minus a Hessian: its lower triangle, row by row.
 
-    ============== ==================================================================
-    kernel         outputs
-    ============== ==================================================================
-    ``value``      the log density
-    ``gradient``   that, and its derivatives by φ and then by θ
-    ``linearised`` that, its derivatives by φ, and the Gauss-Newton curvature in φ
-    ``prior``      log p(φ; θ) alone, its derivatives by φ, and its curvature in φ
-    ``declared``   the unconstrained random effects as the model declares them
-    ============== ==================================================================
+    ================== ==================================================================
+    kernel             outputs
+    ================== ==================================================================
+    ``value``          the log density
+    ``gradient``       that, and its derivatives by φ and then by θ
+    ``linearised``     that, its derivatives by φ, and the Gauss-Newton curvature in φ
+    ``prior``          log p(φ; θ) alone, its derivatives by φ, and its curvature in φ
+    ``prior_gradient`` log p(φ; θ) alone, and its derivatives by φ and then by θ
+    ``declared``       the unconstrained random effects as the model declares them
+    ================== ==================================================================
     """
 
     name: str
@@ -48,6 +50,7 @@ class Problem:
     gaussian_prior: bool
     cost: float  # operations in one subject's density
     smooth: bool = False  # true if the density is known to have no kink or jump
+    in_rows: tuple[int, ...] | None = None  # the positions in full_theta that p(y | φ; θ) depends on, if known
     full_log_prior: Callable[[np.ndarray], np.ndarray] | None = None  # (parameters, draws) -> (draws,)
 
     @property
@@ -65,6 +68,16 @@ class Problem:
     @property
     def bounded(self) -> np.ndarray:
         return self.full_bounded[self.free]
+
+    @property
+    def prior_only(self) -> np.ndarray:
+        """Which free elements of θ change nothing but a Gaussian prior, so that p(y | φ) need not be found again.
+
+        None, if the density is so cheap that it is not worth a kernel to spare it.
+        """
+        if self.in_rows is None or not self.gaussian_prior or self.cost < _WORTH_SPARING:
+            return np.zeros(len(self.free), bool)
+        return ~np.isin(self.free, self.in_rows)
 
     def take(self, which: Which) -> "Problem":
         """Some of the subjects, by position. A bootstrap sample repeats them."""
@@ -84,7 +97,7 @@ class Problem:
 
     def evaluate(self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Which = EVERYONE) -> np.ndarray:
         out = self.density(kernel, self.expand(theta), phi, self.subjects[which])
-        if kernel == "gradient" and len(self.free) < len(self.full_theta):
+        if kernel in ("gradient", "prior_gradient") and len(self.free) < len(self.full_theta):
             first = 1 + self.n_effects
             return out[:, np.concatenate([np.arange(first), first + self.free])]
         return out

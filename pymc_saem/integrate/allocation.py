@@ -8,9 +8,8 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.points import MAX_LEVEL
 
 LARGE_STUDY = 1000  # subjects, beyond which the work allowed grows in proportion
-_COMFORTABLE = 4e9  # operations in one stage, a second or two, past which the aim for the error gives way
-_MOST_SLACK = 4  # the variance allowed grows with the work spent, to this many times its aim
-_MOST_SPENT = 10  # times the comfortable work. Then no points are added, and the fit warns if they were needed
+_COMFORTABLE = 5e7  # operations in one stage, which nobody notices. With more, the variance allowed grows in step
+_MOST_SPENT = 800  # times the comfortable work. Then no points are added, and the fit warns if they were needed
 _UNKNOWN_COST = 3e4  # operations, for a density that has no program to count
 _WORTH_GAINING = 0.3  # if the subjects that can get more points hold less of the variance than this, nothing is done
 # A round doubles the points of the subjects that hold this share of the variance: the excess times the first figure,
@@ -24,24 +23,33 @@ _FORESIGHT = 5  # doublings: a forecast of the variance is worth nothing further
 
 
 @dataclass(frozen=True)
+class Budget:
+    """What all the shards share."""
+
+    n_subjects: int
+    slack: float  # the most by which a costly stage may multiply the variance that it aims for
+
+
+@dataclass(frozen=True)
 class Allocation:
     """For one shard. Variances are (subjects, figures), in units in which each figure's total may be one."""
 
     allowed: float  # this shard's share of that total
     load: float  # of one point in each replicate, as a share of the comfortable work
+    most_slack: float
 
     @classmethod
-    def of(cls, problem: Problem, n_subjects: int, evaluations: int) -> "Allocation":
-        """For a shard of a study of ``n_subjects``, if each point takes so many evaluations of the density."""
-        share = problem.n_subjects / n_subjects
-        comfortable = share * _COMFORTABLE * max(1, n_subjects / LARGE_STUDY)
-        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable)
+    def of(cls, problem: Problem, budget: Budget, evaluations: int) -> "Allocation":
+        """For one shard's problem, if each point takes so many evaluations of the density."""
+        share = problem.n_subjects / budget.n_subjects
+        comfortable = share * _COMFORTABLE * max(1, budget.n_subjects / LARGE_STUDY)
+        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack)
 
     def neediest(self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """The subjects whose points to double next, by error for their cost. None if the aim is met or out of reach."""
         spent = self.load * (2.0**level).sum()
         total = variance.sum(0)
-        allowed = self.allowed * max(slack, min(spent, _MOST_SLACK))
+        allowed = self.allowed * max(slack, min(spent, self.most_slack))
         share = variance[:, total > allowed].sum(1) * (level < MAX_LEVEL)
         if spent > _MOST_SPENT or share.sum() <= _WORTH_GAINING * max(allowed, total.max() - share.sum()):
             return np.zeros(0, int)

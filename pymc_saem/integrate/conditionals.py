@@ -12,6 +12,7 @@ from pymc_saem.integrate.transport import Transport
 
 _SPREADS = (0.1, 1, 3)  # in prior standard deviations: how far from the centre a finite density is looked for, in turn
 _CANDIDATES = 64  # at each spread
+_WIDENING_STEP = 0.1  # of a logarithm
 _WARM_STEPS = 8  # of Newton's method from the last mode, which is enough while θ moves by small steps
 
 
@@ -70,3 +71,12 @@ def feasible_start(shard: Shard, theta: np.ndarray, linearised: bool) -> tuple[C
     still = Transport.still(mean, len(theta))
     found = Conditionals(problem, shard.rng, theta, prior, modes, peak, still, linearised, jumps=False)
     return found, ~np.isfinite(peak)
+
+
+def widening(state: Conditionals) -> tuple[np.ndarray]:
+    """How fast the log volume of the prior grows with each bounded parameter."""
+    rates = np.zeros(len(state.theta))
+    for k in np.flatnonzero(state.problem.bounded):
+        wider = prior_gaussian(state.problem, state.theta + _WIDENING_STEP * np.eye(len(rates))[k], state.prior)
+        rates[k] = np.nansum(wider.log_volume - state.prior.log_volume) / _WIDENING_STEP
+    return (rates,)

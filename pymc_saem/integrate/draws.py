@@ -26,17 +26,7 @@ _MOST_SHRINKING = -0.9  # keeps a stretch positive, however long the step
 
 def settle(state: Sampled, theta: np.ndarray) -> tuple[Sampled, None]:
     """Move to the estimate, and find the modes there."""
-    step = theta - state.theta
-    if step.any():
-        transport = state.transport
-        flow = transport.flows(step)[0]
-        state = replace(
-            state,
-            theta=theta,
-            proposal=transport.carry_gaussian(flow, state.proposal),
-            modes=transport.carry_gaussian(flow, state.modes),
-            transport=transport.after(flow),
-        )
+    state = state.shifted(theta)
     modes, peak = conditional_gaussian(state.problem, theta, state.modes, state.linearised, tolerance=_MODE_TOLERANCE)
     return replace(state, modes=modes, peak=peak), None
 

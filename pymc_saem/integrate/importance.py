@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_saem.integrate import other_modes, points
-from pymc_saem.integrate.allocation import Allocation
+from pymc_saem.integrate.allocation import Allocation, Budget
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.proposal import Proposals, learn
 from pymc_saem.integrate.roughness import along_effects
@@ -14,7 +14,6 @@ from pymc_saem.integrate.transport import Transport
 
 REPLICATES = 4
 _LEAST_LEFT = 1e-3  # of the weight, when the jackknife leaves out the replicate that holds nearly all of it
-_KINK_LEVELS = 2  # more for a density with kinks, whose error falls slowly
 _SPANNING_LEVELS = 2  # more for a subject with several modes, and one for each effect: most points fall between them
 _MOST_SPANNING_LEVEL = 11
 _UNEVEN_SHARE = 0.3  # of a subject's variance that is judged by its weights: four replicates can agree by chance
@@ -85,6 +84,7 @@ class Plan:
     level: int  # each replicate gets 2 ** level points
     restart: bool  # search for the modes from the prior's centre too
     correct_transport: bool
+    hasty: bool = False  # one pilot and no search for further modes, for a rough look
 
 
 class Totals(NamedTuple):
@@ -107,16 +107,27 @@ def sample(state: Conditionals, theta: np.ndarray, scale: np.ndarray, plan: Plan
     known_single = isinstance(state, Proposals) and not len(state.several_modes)
     state = state.moved(theta).at_modes(plan.restart)
     spanning = None
-    if not known_single:
+    if not (known_single or plan.hasty):
         state, spanning = other_modes.search(state)
-    found = learn(state, scale, spanning, plan.correct_transport)
+    found = learn(state, scale, spanning, plan.correct_transport, plan.hasty)
 
     rough = along_effects(found.rng, found.problem, theta, found.proposal)
     if rough.jumps and not found.jumps:
         found = replace(found, jumps=True, transport=Transport.still(found.proposal.mean, len(theta)))
-    levels = np.full(found.problem.n_subjects, plan.level + _KINK_LEVELS * rough.kinks)
-    levels[found.several_modes] = min(plan.level + _SPANNING_LEVELS + found.problem.n_effects, _MOST_SPANNING_LEVEL)
+    levels = _first_levels(found, plan.level)
     return found.becoming(Sampled, integrals=_integrate(found, levels, len(theta))), rough.kinks
+
+
+def resample(state: Sampled, theta: np.ndarray, level: int) -> tuple[Sampled, None]:
+    """Integrate again at a θ so near that the proposals and the transport still serve."""
+    state = state.shifted(theta)
+    return replace(state, integrals=_integrate(state, _first_levels(state, level), len(theta))), None
+
+
+def _first_levels(state: Proposals, level: int) -> np.ndarray:
+    levels = np.full(state.problem.n_subjects, level)
+    levels[state.several_modes] = min(level + _SPANNING_LEVELS + state.problem.n_effects, _MOST_SPANNING_LEVEL)
+    return levels
 
 
 def totals(state: Sampled) -> Totals:
@@ -125,27 +136,27 @@ def totals(state: Sampled) -> Totals:
     return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:])
 
 
-def sharpen_score(state: Sampled, units: np.ndarray, n_subjects: int) -> tuple[Sampled, Totals]:
+def sharpen_score(state: Sampled, units: np.ndarray, budget: Budget) -> tuple[Sampled, Totals]:
     """``units`` maps errors of the score to errors that should each have a variance of at most one."""
     units = np.vstack([np.zeros(units.shape[1]), units])
-    state, sums = _meet(state, units, n_subjects, len(state.theta))
+    state, sums = _meet(state, units, budget, len(state.theta))
     state = replace(state, integrals=sums)
     return state, totals(state)
 
 
-def sharpen_likelihood(state: Sampled, aim: float, n_subjects: int) -> tuple[Sampled, BySubject]:
+def sharpen_likelihood(state: Sampled, aim: float, budget: Budget) -> tuple[Sampled, BySubject]:
     """Bring the log-likelihood's Monte Carlo error down to its aim. The scores stay as they were."""
-    state, sums = _meet(state, np.eye(1 + len(state.theta), 1) / aim, n_subjects, 0)
+    state, sums = _meet(state, np.eye(1 + len(state.theta), 1) / aim, budget, 0)
     values, errors = sums.estimates()
     scores = state.integrals.estimates()[0][:, 1:]
     return state, BySubject(values[:, 0], np.square(errors[:, :, 0]).sum(1), scores, sums.effective_share)
 
 
-def _meet(state: Sampled, units: np.ndarray, n_subjects: int, n_scores: int) -> tuple[Sampled, Integrals]:
+def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> tuple[Sampled, Integrals]:
     """Sums that meet this shard's share of an aim. With no scores the density's value is enough, and costs less."""
     first = state.integrals
     d = state.problem.n_effects
-    allocation = Allocation.of(state.problem, n_subjects, REPLICATES if n_scores else REPLICATES // 2)
+    allocation = Allocation.of(state.problem, budget, REPLICATES if n_scores else REPLICATES // 2)
     variance = first.variances(units)
     uneven = np.square(1 / first.effective_share)
     by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]

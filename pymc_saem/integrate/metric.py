@@ -45,6 +45,13 @@ class Metric:
         """Column k maps a change of the score to the change of estimate k, in its standard errors."""
         return self.root @ self.root.T / self.sd
 
+    def block(self, which: np.ndarray) -> "Metric":
+        """Of some parameters, with the others held."""
+        if which.all():
+            return self
+        scaled = (self.vectors[which] * self.values) @ self.vectors[which].T
+        return Metric(self.unit[which], *np.linalg.eigh(scaled))
+
     def length(self, step: np.ndarray) -> float:
         """In standard errors."""
         return float(np.sqrt(np.square((step / self.unit) @ self.vectors) @ self.values))

@@ -25,6 +25,7 @@ _FIRST_LEVELS = {1: 4, 2: 5, 3: 5}  # by the number of effects; with more it is 
 _FIRST_LEVEL = 6
 _LEAST_SPAN = 8  # points: fewer would not fill the compiled kernels' lanes
 _LOG_CAP = 300  # of a weight, so that its square is finite too
+_WEIGHTLESS = 1e-100
 _TINY = 1e-300  # keeps a subject with no weight at all from dividing by zero
 
 # Each coordinate follows Tukey's lambda distribution, whose quantile and density are both closed forms. It is like a
@@ -103,6 +104,11 @@ def normal_weights(cells: np.ndarray) -> np.ndarray:
 
 def weights(log_weight: np.ndarray) -> np.ndarray:
     return exp(np.minimum(log_weight, _LOG_CAP))
+
+
+def without_holes(out: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """A kernel's outputs, with zeros at the points that have no weight: they may have no gradient either."""
+    return out if np.isfinite(out.sum()) else np.where((weight > _WEIGHTLESS) & np.isfinite(out), out, 0)
 
 
 def normalised(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

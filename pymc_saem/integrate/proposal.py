@@ -1,6 +1,7 @@
 """Fits each subject's importance proposal, and its transport, to weighted pilot points."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,6 @@ from pymc_saem.integrate.other_modes import Spanning
 from pymc_saem.integrate.transport import Transport, unwhitened
 
 _SHEARED = 6  # effects, up to which a correction of the transport may shear: beyond, a pilot cannot pay for d² terms
-_WEIGHTLESS = 1e-100  # a point below this weight is left out, since it may have no gradient
 _LEAST_RIDGE = 1e-10  # of the trace, to keep the normal equations regular
 
 
@@ -27,6 +27,15 @@ class Proposals(Conditionals):
     def with_moments(self, which: np.ndarray, fitted: Fitted) -> Self:
         proposal = self.proposal.updated(which, fitted.gaussian)
         return replace(self, proposal=proposal, offset=updated(self.offset, which, fitted.offset))
+
+    def shifted(self, theta: np.ndarray) -> Self:
+        """At a θ so near that the proposals and the modes need only be carried there."""
+        step = theta - self.theta
+        if not step.any():
+            return self
+        flow = self.transport.flows(step)[0]
+        proposal, modes = (self.transport.carry_gaussian(flow, each) for each in (self.proposal, self.modes))
+        return replace(self, theta=theta, proposal=proposal, modes=modes, transport=self.transport.after(flow))
 
     def relearnt(self, which: np.ndarray, size: int) -> Self:
         """After one more pilot for some subjects. Those with several modes keep their proposal."""
@@ -51,10 +60,12 @@ class Proposals(Conditionals):
         return replace(self, transport=Transport(self.transport.centre, field))
 
 
-def learn(state: Conditionals, scale: np.ndarray, spanning: Spanning | None = None, correct: bool = True) -> Proposals:
+def learn(
+    state: Conditionals, scale: np.ndarray, spanning: Spanning | None = None, correct: bool = True, hasty: bool = False
+) -> Proposals:
     """Start from the Gaussians at the modes, or from the ``spanning`` ones, which a small pilot would only spoil.
 
-    Without ``correct`` the transport is the stencil's.
+    Without ``correct`` the transport is the stencil's. A ``hasty`` proposal comes from one pilot.
     """
     problem = state.problem
     spanning = spanning or Spanning(np.zeros(0, int), state.modes[:0])
@@ -65,7 +76,8 @@ def learn(state: Conditionals, scale: np.ndarray, spanning: Spanning | None = No
     single = np.delete(np.arange(problem.n_subjects), spanning.subjects)
     size = 2 ** (points.first_level(problem.n_effects) + 1)
     if len(single):
-        fitted = settled_moments(state.rng, problem.take(single), state.theta, proposal[single], size)
+        fit = partial(fit_moments, width=WIDER) if hasty else settled_moments
+        fitted = fit(state.rng, problem.take(single), state.theta, proposal[single], size)
         found = found.with_moments(single, fitted)
 
     if state.jumps:
@@ -87,11 +99,9 @@ def _correction(state: Proposals, part: np.ndarray, size: int) -> np.ndarray:
     phi = proposal.place(u)
     out = state.problem.evaluate("gradient", state.theta, phi, part)
     weight = points.normalised(out[:, 0] - log_q)[0][:, None]
-    if not np.isfinite(out.sum()):
-        out = np.where(weight > _WEIGHTLESS, out, 0)
+    out = points.without_holes(out, weight)
     slope = out[:, 1 : 1 + d]
-    products = (slope[:, :, None] * transport.offsets(phi)[:, None]).reshape(n, -1, size)
-    score = out[:, 1 + d :] + matmul(transport.field.reshape(n, -1, p).mT, products)
+    score = transport.each_score(out, phi)
 
     # The changes allowed, in standard coordinates: shifts, stretches and, with few effects, shears.
     allowed = np.triu(np.ones((d, d + 1))) if d <= _SHEARED else np.hstack([np.eye(d), np.ones((d, 1))])

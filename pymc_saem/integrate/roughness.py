@@ -53,7 +53,9 @@ def along_effects(rng: np.random.Generator, problem: Problem, theta: np.ndarray,
     return _zoom(line, _SUBJECTS)
 
 
-def along_parameters(problem: Problem, theta: np.ndarray, phi: np.ndarray, directions: np.ndarray) -> Roughness:
+def along_parameters(
+    problem: Problem, kernel: str, theta: np.ndarray, phi: np.ndarray, directions: np.ndarray
+) -> Roughness:
     """Along each column of ``directions``, for the sum over some subjects, each held at its φ."""
     if problem.smooth or not directions.size:
         return Roughness()
@@ -63,7 +65,7 @@ def along_parameters(problem: Problem, theta: np.ndarray, phi: np.ndarray, direc
 
     def line(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         thetas = theta[:, None] + (directions[:, :, None] * t).reshape(len(directions), -1)
-        out = problem.evaluate("gradient", thetas, phi, which).sum(0).reshape(-1, lines, _POINTS)
+        out = problem.evaluate(kernel, thetas, phi, which).sum(0).reshape(-1, lines, _POINTS)
         return out[0], (out[1 + problem.n_effects :] * directions[:, :, None]).sum(0)
 
     return _zoom(line, lines)

@@ -54,8 +54,7 @@ class Transport:
             return cls.still(about.mean, 0)
         step = difference_step(theta, scale, _DIFFERENCE)
         stencil = np.hstack([np.eye(d), -np.eye(d)])
-        thetas = np.repeat(theta[:, None] + step[:, None] * np.eye(p, p + 1, 1), 2 * d, axis=1)
-        out = problem.evaluate("gradient", thetas, about.place(np.tile(stencil, p + 1)))
+        out = _after_each_step(problem, theta, step, about.place(np.broadcast_to(stencil, (n, d, 2 * d))))
 
         # The gradient's slope along each axis, and its mean: (effects, effects + 1, 1 + parameters, subjects).
         summary = np.hstack([stencil.T / 2, np.full((2 * d, 1), 1 / (2 * d))])
@@ -125,6 +124,12 @@ class Transport:
         root = matmul(flow.stretch, gaussian.root)
         return Gaussian(self.carry(flow, gaussian.mean[:, :, None])[:, :, 0], root, np.linalg.inv(root))
 
+    def each_score(self, out: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """At each point, less the `divergence`: (subjects, parameters, draws). ``out`` is the gradient kernel's."""
+        n, d, _, p = self.field.shape
+        products = (out[:, 1 : 1 + d, None] * self.offsets(phi)[:, None]).reshape(n, d * (d + 1), -1)
+        return out[:, 1 + d :] + matmul(self.field.reshape(n, -1, p).mT, products)
+
     def scores(self, out: np.ndarray, offsets: np.ndarray, groups: int, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of the score over equal groups of draws: (subjects, groups, parameters).
 
@@ -153,6 +158,25 @@ class Transport:
             return products.T @ self.field.reshape(len(products), p) + out[:, 1 + d :].sum(0).T
 
         return _without_holes(summed, out).reshape(groups, draws // groups, p).mean(1) + self.divergence.sum(0)
+
+
+def _after_each_step(problem: Problem, theta: np.ndarray, step: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The density and its gradient in φ, at θ and after a step of each parameter, side by side along the draws."""
+    n, d, draws = phi.shape
+    thetas = theta[:, None] + step[:, None] * np.eye(len(theta), len(theta) + 1, 1)
+
+    def evaluate(kernel: str, which: np.ndarray) -> np.ndarray:
+        out = problem.evaluate(kernel, np.repeat(thetas[:, which], draws, axis=1), np.tile(phi, which.sum()))
+        return out[:, : 1 + d].reshape(n, 1 + d, -1, draws)
+
+    cheap = np.append(False, problem.prior_only)
+    if not cheap.any():
+        return evaluate("gradient", ~cheap).reshape(n, 1 + d, -1)
+    out = np.empty((n, 1 + d, len(cheap), draws))
+    out[:, :, ~cheap] = evaluate("gradient", ~cheap)
+    prior = evaluate("prior_gradient", np.append(True, problem.prior_only))
+    out[:, :, cheap] = out[:, :, :1] + (prior[:, :, 1:] - prior[:, :, :1])
+    return out.reshape(n, 1 + d, -1)
 
 
 def unwhitened(field: np.ndarray, gaussian: Gaussian, centre: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The Monte Carlo errors that importance sampling aims for, and the points that it begins with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_saem.core.problem import Problem
-from pymc_saem.integrate.allocation import LARGE_STUDY
+from pymc_saem.integrate.allocation import LARGE_STUDY, Budget
 from pymc_saem.integrate.points import first_level
 
 # In a small study a few subjects make the error, so its tails are heavy and its estimate rough: aim low, which is cheap
@@ -18,6 +19,10 @@ _LOOSEST_LIKELIHOOD = 0.028  # until a large study, where it grows to keep the w
 _ESTIMATE = 0.007  # standard errors
 _STD_ERROR = 0.0035  # of itself
 _STD_ERROR_EASING = 1.3  # it eases faster, as the information is the costliest figure
+# A stage that proves costly lets its aim give way, as far as these.
+_LIKELIHOOD_LIMIT = 2  # times its loosest aim
+_ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
+_STD_ERROR_LIMIT = 0.02
 
 _FIRST_PASS_WORK = 3e5  # operations for each replicate of the first pass, which may then have up to...
 _SPARE_LEVELS = 2  # ...this many levels more than the least
@@ -27,11 +32,23 @@ _LEVELS_SAVED = 2.5  # by the information for each doubling of the easing: its e
 _LEAST_INFORMATION_LEVEL = 3
 
 
+class Aim(NamedTuple):
+    error: float
+    budget: Budget
+
+    @classmethod
+    def up_to(cls, error: float, limit: float, n_subjects: int) -> "Aim":
+        return cls(error, Budget(n_subjects, max(limit / error, 1) ** 2))
+
+    def times(self, factor: float) -> "Aim":
+        return Aim(factor * self.error, self.budget)
+
+
 @dataclass(frozen=True)
 class Aims:
-    likelihood: float
-    estimate: float  # in standard errors
-    std_error: float  # as a fraction of it
+    likelihood: Aim
+    estimate: Aim  # in standard errors
+    std_error: Aim  # as a fraction of it
     level: int  # of the first, coarse pass
     information_level: int
     precision: float  # the factor by which all were loosened
@@ -41,16 +58,21 @@ class Aims:
         n = problem.n_subjects
         size = max(n / _SMALL_SUBJECTS, n * problem.cost / _SMALL_WORK)
         ease = precision * float(np.clip(size, 1, _MOST_SIZE)) ** (1 / 3)
-        likelihood = min(_LIKELIHOOD * ease, _LOOSEST_LIKELIHOOD * precision) * np.sqrt(max(1, n / LARGE_STUDY))
+        growth = np.sqrt(max(1, n / LARGE_STUDY))
+        loosest = _LOOSEST_LIKELIHOOD * precision * growth
 
         least = first_level(problem.n_effects)
         lowest = max(least - 1, min(least, first_level(3))) if ease > _EASY else least
         affordable = int(np.log2(_FIRST_PASS_WORK / (n * (problem.cost or _UNKNOWN_COST) * precision**2)))
         return cls(
-            likelihood=likelihood,
-            estimate=_ESTIMATE * ease,
-            std_error=_STD_ERROR * ease**_STD_ERROR_EASING,
+            likelihood=Aim.up_to(min(_LIKELIHOOD * ease * growth, loosest), _LIKELIHOOD_LIMIT * loosest, n),
+            estimate=Aim.up_to(_ESTIMATE * ease, _ESTIMATE_LIMIT * precision, n),
+            std_error=Aim.up_to(_STD_ERROR * ease**_STD_ERROR_EASING, _STD_ERROR_LIMIT * precision, n),
             level=int(np.clip(affordable, lowest, least + _SPARE_LEVELS)),
             information_level=max(least + 1 - int(np.log2(ease) * _LEVELS_SAVED), _LEAST_INFORMATION_LEVEL),
             precision=precision,
         )
+
+    def loosened(self, factor: float) -> "Aims":
+        """For a round that will not be the last."""
+        return replace(self, estimate=self.estimate.times(factor), std_error=self.std_error.times(factor))

@@ -77,9 +77,14 @@ class Estimate:
     phase: str  # what the method is doing
     done: float  # about what share of its work lies behind it
     scale: np.ndarray  # of each parameter: about how far it must move to change one subject's density
-    spread: np.ndarray  # whether each is the logarithm of a random effect's sd
+    widening: np.ndarray  # how fast each widens a subject's prior: 1 for the logarithm of one effect's sd
     state: Callable[[], Tree] | None = None  # gathers what a checkpoint needs, if the method can go on from here
     marginal: Marginal | None = None  # in the last estimate alone
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Whether each parameter is the logarithm of an sd or a variance."""
+        return self.widening > 0
 
     @property
     def information(self) -> Information | None:

@@ -16,10 +16,14 @@ from pymc_saem.methods.profiles import STRIDE, Point, Profiler
 # A parameter is weak if any of these holds.
 _WEAK_INFLATION = 30  # not knowing the others multiplies its variance by more than this
 _WEAK_LOG = 0.75  # it is a logarithm whose standard error, times the root of that factor, is above this
-_WEAK_DROP = 10  # it is a logarithm, and if that of an sd, a normal draw would fall so far below the maximum...
-_RARE_DRAW = 2.6  # ...at this many standard errors, which is once in 200
 _WEAK_SCORES = 0.15  # the subjects' scores give it less than this share of the variance that the information does...
 _FEW_SUBJECTS = 20  # ...or a smaller share with fewer subjects than this, among whom that can be chance
+
+# Beyond so many operations of all subjects' densities, a whole profile would take longer than the fit. Only a ridge or
+# a shoulder is then looked for, from one point on each side, and the variance must be inflated this much more.
+_COSTLY = 3e5
+_COSTLY_INFLATION = 10
+_SURE_WIDENING = 0.2  # a logarithm that widens or narrows the prior at this rate is that of a variance, or of its like
 
 _AS_FORESEEN = 0.2  # a profile is a quadratic if its first points are a stride away, to within this share
 _ENOUGH_QUADRATICS = 3  # after so many in a row, the less weak directions are taken on trust
@@ -49,8 +53,6 @@ class Curve:
         from scipy.interpolate import CubicSpline
 
         own = self.steps[:, self.pivot]
-        if len(own) == 1:
-            return np.zeros((self.steps.shape[1], len(roots)))
         return CubicSpline(own, self.steps)(np.interp(roots, self.roots, own)).T
 
 
@@ -59,10 +61,16 @@ class Shape:
     """What is known of the likelihood about an estimate."""
 
     information: Information
+    widening: np.ndarray  # as in `Estimate`
     curves: tuple[Curve, ...] = ()  # each with the pivots of the earlier ones held
     higher: np.ndarray | None = None  # a θ with a higher likelihood, if one was found
 
-    def steps(self, rng: np.random.Generator, bounded: np.ndarray, count: int) -> np.ndarray:
+    @property
+    def powers(self) -> np.ndarray:
+        """The power of each positive parameter that is an sd, if one is: 1/2 for a variance, -1/2 for a precision."""
+        return np.where(np.abs(self.widening) > _SURE_WIDENING, np.clip(self.widening, -1, 1), 1)
+
+    def steps(self, rng: np.random.Generator, problem: Problem, count: int) -> np.ndarray:
         """Draws of θ less the estimate: along the curves, and otherwise from the asymptotic normal distribution.
 
         What is at a bound, or along a flat direction, stays at the estimate.
@@ -74,19 +82,33 @@ class Shape:
         unit = np.where(sd > 0, sd, 1)
         values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
         steps = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((len(sd), count))
+        steps = self._reined_in(steps, sd, problem.n_subjects)
         for curve in self.curves:
             steps += curve.at(rng.standard_normal(count))
-        return np.where(bounded[:, None], np.clip(steps, -_FARTHEST_LOG, _FARTHEST_LOG), steps)
+        return np.where(problem.bounded[:, None], np.clip(steps, -_FARTHEST_LOG, _FARTHEST_LOG), steps)
+
+    def _reined_in(self, steps: np.ndarray, error: np.ndarray, n: int) -> np.ndarray:
+        """Shorten the steps that widen a variance, where a normal logarithm would go much too far.
+
+        What is nearly normal is the logarithm of the variance plus the noise with which each effect is seen. The
+        standard error says what share of that sum the variance is.
+        """
+        which = (np.abs(self.widening) > _SURE_WIDENING) & (error > 0)
+        power = self.powers[which, None]
+        effects = n * np.maximum(np.abs(self.widening[which, None]), 1)
+        share = np.minimum(1 / (np.abs(power) * error[which, None] * np.sqrt(2 * effects)), 1)
+        wider = np.maximum(2 * power * steps[which], 0)
+        steps[which] += (np.log1p(np.expm1(share * wider) / share) - wider) / (2 * power)
+        return steps
 
 
-def probed(profiler: Profiler, information: Information, outer: np.ndarray) -> Shape:
+def probed(profiler: Profiler, shape: Shape, outer: np.ndarray) -> Shape:
     """Profile the weakest parameter, hold it, and go on until none is weak. ``outer`` is that of the scores."""
     problem = profiler.survey.problem
-    shape = Shape(information)
-    covariance = information.covariance
+    covariance = shape.information.covariance
     quadratics = 0
     while quadratics < _ENOUGH_QUADRATICS and shape.higher is None:
-        weakness = np.where(profiler.moving, _weakness(problem, information.matrix, covariance, outer), 0)
+        weakness = np.where(profiler.moving, _weakness(problem, shape, covariance, outer), 0)
         if not weakness.max(initial=0) > 1:
             break
         pivot = int(weakness.argmax())
@@ -99,22 +121,20 @@ def probed(profiler: Profiler, information: Information, outer: np.ndarray) -> S
     return shape
 
 
-def _weakness(problem: Problem, matrix: np.ndarray, covariance: np.ndarray, outer: np.ndarray) -> np.ndarray:
+def _is_costly(problem: Problem) -> bool:
+    return not 0 < problem.n_subjects * problem.cost < _COSTLY
+
+
+def _weakness(problem: Problem, shape: Shape, covariance: np.ndarray, outer: np.ndarray) -> np.ndarray:
     """Of each parameter: above one if it is weak."""
-    n = problem.n_subjects
     variance = covariance.diagonal()
-    inflation = variance * matrix.diagonal()
+    inflation = variance * shape.information.matrix.diagonal()
     by_scores = np.einsum("ki,ij,kj->k", covariance, outer, covariance)
-    of_logs = np.fmax(variance * inflation / _WEAK_LOG**2, _rare_drop(np.sqrt(variance), n) / _WEAK_DROP)
-    unfelt = _WEAK_SCORES * min(1, n / _FEW_SUBJECTS) * variance / by_scores
-    return np.fmax.reduce([inflation / _WEAK_INFLATION, np.where(problem.bounded, of_logs, 0), unfelt])
-
-
-def _rare_drop(error: np.ndarray, n: int) -> np.ndarray:
-    """Of a rare, high draw of a log sd with this standard error, if the model were n groups with a random level."""
-    share = np.minimum(1 / (error * np.sqrt(2 * n)), 1)  # of the levels' variance, in that of a group's mean
-    ratio = 1 + share * np.expm1(2 * _RARE_DRAW * np.minimum(error, 1))
-    return n / 2 * (np.log(ratio) + 1 / ratio - 1)
+    unfelt = _WEAK_SCORES * min(1, problem.n_subjects / _FEW_SUBJECTS) * variance / by_scores
+    if _is_costly(problem):
+        return np.fmax(inflation / (_WEAK_INFLATION * _COSTLY_INFLATION), unfelt)
+    of_logs = problem.bounded * shape.powers**2 * variance * inflation / _WEAK_LOG**2
+    return np.fmax.reduce([inflation / _WEAK_INFLATION, of_logs, unfelt])
 
 
 def _sides(profiler: Profiler, column: np.ndarray, pivot: int) -> tuple[list[Point], list[Point]] | None:
@@ -134,6 +154,8 @@ def _sides(profiler: Profiler, column: np.ndarray, pivot: int) -> tuple[list[Poi
 
     if below and above and all(map(is_as_foreseen, below + above)):
         return None
+    if _is_costly(profiler.survey.problem):
+        return below, above
     return [*below, *downwards], [*above, *upwards]
 
 
@@ -142,8 +164,10 @@ def _with_profile(shape: Shape, profiler: Profiler, pivot: int, below: list[Poin
     higher = [point for point in points if -point.drop > _HIGHER + _HIGHER_ERRORS * point.error]
     if higher:
         return replace(shape, higher=min(higher, key=lambda point: point.drop).theta)
-    if not points or _is_a_ridge(profiler, shape.information, pivot, points):
+    if _is_a_ridge(profiler, shape.information, pivot, points):
         return replace(shape, information=shape.information.flat_along(pivot))
+    if not (below and above) or _is_costly(profiler.survey.problem):
+        return shape
     return replace(shape, curves=(*shape.curves, Curve.through(pivot, profiler.top, below, above)))
 
 
@@ -156,5 +180,8 @@ def _is_a_ridge(profiler: Profiler, information: Information, pivot: int, points
     inflation = information.covariance[pivot, pivot] * felt[pivot] ** 2
     if profiler.survey.problem.bounded[pivot] and inflation < _WEAK_INFLATION:
         felt[pivot] = 0
-    level = (point for point in points if point.drop + _LEVEL_ERRORS * point.error < _LEVEL)
-    return any(np.max(felt * np.abs(point.theta - profiler.top.theta)) > 1 for point in level)
+    level = [x.theta - profiler.top.theta for x in points if x.drop + _LEVEL_ERRORS * x.error < _LEVEL]
+    if not points:  # the profile could not be followed, which leaves the information's own word
+        step = profiler.first_step(information.covariance[:, pivot], pivot)
+        level = [step] if step @ information.matrix @ step / 2 < _LEVEL else []
+    return any(np.max(felt * np.abs(step)) > 1 for step in level)

@@ -1,7 +1,7 @@
 """Follows the profile likelihood of one parameter away from an estimate, to see what the information cannot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _PLATEAU = 0.02  # a side also ends once a step of a logarithm, at least 1 long,
 _CORRECTIONS = 6  # Newton steps of the other parameters at one point, at most
 _LEAST_GAIN = 0.05  # they end when the next would gain less than this, and...
 _GAIN_SHARE = 0.1  # ...this share of the drop
+_NOISY = 0.1  # the Monte Carlo error of a drop beyond which the score, which has less, is the better guide
+_TRAPEZOID = 0.2  # about the relative error of that rule over a step
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Point:
     theta: np.ndarray
     drop: float  # of the log-likelihood, below the estimate's
     error: float  # the Monte Carlo error of that
+    slope: float = 0.0  # of the profile
 
     @property
     def root(self) -> float:
@@ -61,11 +64,10 @@ class Profiler:
     def side(self, pivot: int, step: np.ndarray) -> Iterator[Point]:
         """Points further and further out, until the likelihood rules the pivot out or no longer changes."""
         logarithm = self.survey.problem.bounded[pivot]
-        rest = self.moving & (np.arange(len(step)) != pivot)
         survey = self.survey
         last = self.top
         for _ in range(_STEPS):
-            there, point = self._highest(survey, last.theta + step, rest)
+            there, point = self._highest(survey, last, step, pivot)
             if point is None or point.root > last.root + _LEAP:
                 step = step / 2
                 continue
@@ -78,10 +80,12 @@ class Profiler:
             survey = there
             last = point
 
-    def _highest(self, near: Survey, theta: np.ndarray, rest: np.ndarray) -> tuple[Survey, Point | None]:
-        """Maximise over the ``rest``, from θ. No point if that fails."""
+    def _highest(self, near: Survey, last: Point, ahead: np.ndarray, pivot: int) -> tuple[Survey, Point | None]:
+        """Maximise over the other parameters, from a step ``ahead`` of the last point. No point if that fails."""
         problem = near.problem
-        plan = Plan(self.aims.level, restart=False, correct_transport=True)
+        theta = last.theta + ahead
+        rest = self.moving & (np.arange(len(theta)) != pivot)
+        plan = Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
         high = longest_step(problem.bounded[rest])
         block = np.ix_(rest, rest)
         matrix = self.matrix
@@ -95,16 +99,27 @@ class Profiler:
                 continue
             best = survey
             if correction:  # the information at the top has not served
-                rough = replace(self.aims, std_error=np.inf)
                 metric = Metric.of(matrix, problem.bounded, self.scale)
-                matrix = survey.evidence(theta, metric, rough, survey.kinks).matrix
+                matrix = survey.evidence(
+                    theta, metric, self.aims.loosened(np.inf), survey.kinks, problem.prior_only
+                ).matrix
             metric = Metric.of(matrix[block], problem.bounded[rest], self.scale[rest])
             step = np.zeros(len(theta))
             step[rest] = metric.step(survey.score[rest], -high, high)
             noise = np.sum(metric.root * (survey.score_noise[block] @ metric.root)) / 2
             gain = max(step @ survey.score / 2 - noise, 0)
-            drop = self.height - survey.height - gain
             theta = theta + step
-            if gain < _LEAST_GAIN + _GAIN_SHARE * abs(drop) + noise:
-                return survey, Point(theta, drop, float(np.hypot(self.top.error, survey.error)))
+            point = self._point(survey, last, theta, gain, pivot, survey.score[pivot] - matrix[pivot] @ step)
+            if gain < _LEAST_GAIN + _GAIN_SHARE * abs(point.drop) + noise + self.top.error:
+                return survey, point
         return near, None
+
+    def _point(self, survey: Survey, last: Point, theta: np.ndarray, gain: float, pivot: int, slope: float) -> Point:
+        """Its drop comes from the heights or, if those are noisy, from the slopes by the trapezoid rule."""
+        error = float(np.hypot(self.top.error, survey.error))
+        if error < _NOISY:
+            return Point(theta, self.height - survey.height - gain, error, slope)
+        length = theta[pivot] - last.theta[pivot]
+        change = -length * (last.slope + slope) / 2
+        errors = last.error, _TRAPEZOID * change, length * np.sqrt(survey.score_noise[pivot, pivot]) / 2
+        return Point(theta, last.drop + change, float(np.linalg.norm(errors)), slope)

@@ -22,11 +22,20 @@ from pymc_saem.methods.profiles import Point, Profiler
 from pymc_saem.methods.survey import Survey
 
 _ROUNDS = 30  # at most; one is usual
-_COARSE_ROUNDS = 3  # at most, in which a step longer than one standard error is taken from the coarse pass alone
+_HURRIED_ROUNDS = 8  # at most, in which a step that cannot be the last is taken from fewer points:
+_COARSE_REACH = 2  # one longer than this from the first pass alone...
+_LOOSE = 4  # ...and a shorter one with the aims loosened so many times
+_NEARBY = (
+    1.5  # after a step no longer than this, which changes no logarithm by more than the next figure, the proposals
+)
+_NEARBY_LOG = 0.25  # are carried along and not learnt again
 _BACKTRACK = 4  # a step that went downhill is divided by this
 # Towards a bound, Newton's step would cover the same part of the way each time. A logarithm takes this stride instead,
 # which is halved whenever it turns back, since a maximum then lies within its last step.
 _STRIDE = 1.2
+# The next round's points are allocated by this round's information, with this share of the scores' outer product. Off
+# the optimum the information alone can be nearly singular, and would then ask for far too many.
+_STEADYING = 0.05
 _LONGEST = 3  # a step is no longer than this and √n, which is about one subject's standard error
 
 # The last step is taken on trust. What it misses by goes as its square over √n, so a large study trusts a longer one.
@@ -51,7 +60,8 @@ class Approach:
     """What a method that has come near the optimum hands over."""
 
     theta: np.ndarray
-    scale: np.ndarray
+    scale: np.ndarray  # as in `Estimate`
+    widening: np.ndarray
     curvature: np.ndarray  # a first guess of the information
     shards: Shards[Conditionals]
     restart: bool  # whether to search for the modes from the prior's centre too
@@ -89,23 +99,35 @@ class Refinement:
         """Each lies higher than the one before, and the last is as near to the optimum as can be."""
         problem = self.problem
         plan = Plan(self.aims.level, approach.restart, approach.correct_transport)
-        theta = approach.theta
-        shards = approach.shards
+        survey = Survey.at(problem, approach.shards, approach.theta, approach.scale, plan)
+        plan = replace(plan, restart=False)
         last = None
         for number in range(1, _ROUNDS + 1):
-            survey = Survey.at(problem, shards, theta, approach.scale, plan)
-            shards = survey.shards
-            plan = replace(plan, restart=False)
             if last is not None and number < _ROUNDS and survey.is_below(last.survey):
-                theta = last.survey.theta + (theta - last.survey.theta) / _BACKTRACK
+                theta = last.survey.theta + (survey.theta - last.survey.theta) / _BACKTRACK
+                survey = Survey.at(problem, survey.shards, theta, approach.scale, plan)
                 continue
-            last = self._round(survey, approach, last, hurry=self.move and number <= _COARSE_ROUNDS)
+            last = self._round(survey, approach, last, hurry=self.move and number <= _HURRIED_ROUNDS)
             yield last
-            if last.settled or not self.move or not np.isfinite(last.distance + survey.height):
+            if last.settled or not self.move or number == _ROUNDS or not np.isfinite(last.distance + survey.height):
                 return
             longest = _LONGEST + np.sqrt(problem.n_subjects)
-            theta = theta + last.step * (longest / max(last.distance, longest))
-            shards = last.survey.shards
+            step = last.step * (longest / max(last.distance, longest))
+            if last.distance < _NEARBY and np.all(np.abs(step[problem.bounded]) < _NEARBY_LOG):
+                survey = last.survey.nearby(survey.theta + step, approach.scale, plan.level)
+            else:
+                survey = Survey.at(problem, last.survey.shards, survey.theta + step, approach.scale, plan)
+
+    def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, hurry: bool) -> tuple[Survey, float]:
+        """Only as far as the step needs. Also returns the factor by which the aims stay loosened."""
+        high = longest_step(self.problem.bounded)
+        for looseness, reach in ((np.inf, _COARSE_REACH), (_LOOSE, self._trusted)) if hurry else ():
+            survey = survey.sharpened(metric.responses * moving, self.aims.estimate.times(looseness))
+            step = metric.step(survey.score, -high, high) * moving
+            blur = np.sqrt(np.sum(metric.root * (survey.score_noise @ metric.root)))
+            if not metric.length(step) < reach + blur:
+                return survey, looseness
+        return survey.sharpened(metric.responses * moving, self.aims.estimate), 1
 
     def _round(self, survey: Survey, approach: Approach, last: Round | None, hurry: bool) -> Round:
         bounded = self.problem.bounded
@@ -113,16 +135,15 @@ class Refinement:
         metric = last.metric if last else Metric.of(approach.curvature, bounded, approach.scale)
         moving = last.moving if last else np.ones(len(bounded), bool)
 
-        coarse = hurry and not metric.length(metric.step(survey.score, -high, high)) < 1
-        if not coarse and len(bounded):
-            survey = survey.sharpened(metric.responses * moving / self.aims.estimate)
+        survey, looseness = self._sharpened(survey, metric, moving, hurry) if len(bounded) else (survey, 1)
+        coarse = looseness > 1
         guess = self._guess(metric, metric.step(survey.score, -high, high) * moving)
-        rough = survey.roughness(metric)
-        aims = replace(self.aims, std_error=np.inf) if coarse else self.aims
-        evidence = survey.evidence(survey.theta + guess, metric, aims, survey.kinks or rough.kinks)
+        rough, cheap = survey.roughness(metric)
+        survey = replace(survey, kinks=survey.kinks or rough.kinks or bool(last and last.survey.kinks))
+        evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
 
         information = Information.of(evidence, bounded)
-        metric = Metric.of(information.matrix, bounded, approach.scale)
+        metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, approach.scale)
         strides = last.strides if last else np.full(len(bounded), _STRIDE)
         if last:
             turned = (np.abs(last.step) == strides) & (last.step * (information.covariance @ survey.score) < 0)
@@ -148,9 +169,10 @@ class Refinement:
         short = distance < self._trusted + 2 * blur and np.all(np.abs(step[self.problem.bounded]) < _TRUSTED_LOG)
         return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
 
-    def conclusion(self, last: Round, scale: np.ndarray) -> tuple[np.ndarray, Marginal]:
+    def conclusion(self, last: Round, approach: Approach) -> tuple[np.ndarray, Marginal]:
         """The estimate, after the last round's step if that is trusted, and the likelihood there."""
         survey = last.survey
+        scale = approach.scale
         information = last.information
         faint = self.problem.bounded & last.moving & (np.abs(information.matrix.diagonal()) < _AT_BOUND)
         if faint.any():
@@ -166,13 +188,13 @@ class Refinement:
             heights = heights + found.score @ step - bend / len(heights)
 
         fault = self._fault(last, information, mcse)
-        shape = Shape(information)
+        shape = Shape(information, approach.widening)
         if self.probe and fault is None:
             moving = information.status == ESTIMATED
             top = Point(survey.theta + last.step * moving, 0.0, survey.error)
             height = survey.height + last.distance**2 / 2
             profiler = Profiler(survey, top, height, information.matrix, scale, self.aims, moving)
-            shape = probed(profiler, information, last.evidence.outer)
+            shape = probed(profiler, shape, last.evidence.outer)
         return survey.theta + step, Marginal(
             log_likelihoods=heights,
             mcse=mcse,
@@ -190,15 +212,15 @@ class Refinement:
         """The subjects' scores for a logarithm fade on the way to its bound."""
         if not (self.probe and at_bound.any()):
             return np.zeros(len(at_bound))
-        plan = Plan(self.aims.level, restart=False, correct_transport=True)
+        plan = Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
         above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, plan)
         return at_bound * np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
 
     def _fault(self, last: Round, information: Information, mcse: float) -> str | None:
         if last.jumps:
             return "jumps"
-        likelihood_limit = max(_POOR_LIKELIHOOD, _FAR_ABOVE_AIM * self.aims.likelihood)
-        estimate_limit = max(_POOR_ESTIMATE, _FAR_ABOVE_AIM * self.aims.estimate)
+        likelihood_limit = max(_POOR_LIKELIHOOD, _FAR_ABOVE_AIM * self.aims.likelihood.error)
+        estimate_limit = max(_POOR_ESTIMATE, _FAR_ABOVE_AIM * self.aims.estimate.error)
         if not (mcse < likelihood_limit and last.error < estimate_limit):
             return "weights"
         near = last.distance < _NEAR_EACH * np.sqrt(len(last.step)) + _NEAR

@@ -9,10 +9,11 @@ from pymc_saem.core.shards import Shards, joined, summed
 from pymc_saem.integrate import importance, louis
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.covariance import Evidence
-from pymc_saem.integrate.importance import BySubject, Sampled, Totals
+from pymc_saem.integrate.importance import REPLICATES, BySubject, Sampled, Totals
 from pymc_saem.integrate.metric import Metric
 from pymc_saem.integrate.roughness import Roughness, along_parameters
-from pymc_saem.methods.aims import Aims
+from pymc_saem.integrate.transport import difference_step
+from pymc_saem.methods.aims import Aim, Aims
 
 _NOISE_MARGIN = 4  # Monte Carlo errors...
 _LEAST_MARGIN = 0.06  # ...and this much, by which one height may lie below another and still be its equal
@@ -20,6 +21,7 @@ _LEAST_MARGIN = 0.06  # ...and this much, by which one height may lie below anot
 # must be central.
 _SMOOTH_LENGTHS = (0.003,)
 _KINKED_LENGTHS = (0.25, -0.25)
+_PRIOR_LENGTH = 1e-6  # of a parameter's standard error with the others held: a prior is computed to all its digits
 _ROUGHNESS_LENGTH = 0.5
 _LONGEST_LOG = 0.4  # a direction is shortened until one standard error along it moves no logarithm by more...
 _LONGEST_UNITS = 30  # ...and no other parameter by more of its conditional standard errors
@@ -68,49 +70,69 @@ class Survey:
         """By more than the noise of both. A height that could not be computed is below any."""
         return not self.height > other.height - _NOISE_MARGIN * (self.error + other.error) - _LEAST_MARGIN
 
-    def sharpened(self, units: np.ndarray) -> "Survey":
-        """``units`` maps errors of the score to errors that should each have a variance of at most one."""
-        shards, totals = self.shards.advance(importance.sharpen_score, units, self.problem.n_subjects)
+    def nearby(self, theta: np.ndarray, scale: np.ndarray, level: int) -> "Survey":
+        """A coarse pass at a θ so near that what has been learnt of the subjects still serves."""
+        shards, _ = self.shards.advance(importance.resample, theta, level)
+        totals = Totals(*shards.total(importance.totals))
+        return Survey(self.problem, theta, shards, totals, self.kinks, *self.problem.prior_terms(theta, scale))
+
+    def sharpened(self, responses: np.ndarray, aim: Aim) -> "Survey":
+        """``responses`` maps errors of the score to those that should each meet the aim."""
+        shards, totals = self.shards.advance(importance.sharpen_score, responses / aim.error, aim.budget)
         return replace(self, shards=shards, totals=Totals(*summed(totals)))
 
-    def likelihoods(self, aim: float) -> tuple[Shards[Sampled], BySubject]:
+    def likelihoods(self, aim: Aim) -> tuple[Shards[Sampled], BySubject]:
         """With the Monte Carlo error of their sum brought down to its aim."""
-        shards, parts = self.shards.advance(importance.sharpen_likelihood, aim, self.problem.n_subjects)
+        shards, parts = self.shards.advance(importance.sharpen_likelihood, aim.error, aim.budget)
         return shards, BySubject(*joined(parts))
 
-    def roughness(self, metric: Metric) -> Roughness:
-        """In θ."""
-        if self.problem.smooth:
+    def roughness(self, metric: Metric) -> tuple[Roughness, np.ndarray]:
+        """In θ; and which parameters change nothing but a Gaussian prior that is smooth in them."""
+        cheap = self.problem.prior_only
+        if any(self._roughness("prior_gradient", metric, cheap)):
+            cheap = np.zeros_like(cheap)
+        return self._roughness("gradient", metric, ~cheap), cheap
+
+    def _roughness(self, kernel: str, metric: Metric, which: np.ndarray) -> Roughness:
+        if self.problem.smooth or not which.any():
             return Roughness()
-        found = self.shards.map(_roughness, self._directions(metric, _ROUGHNESS_LENGTH))
+        found = self.shards.map(_roughness, kernel, self._directions(metric, which, _ROUGHNESS_LENGTH))
         return Roughness(*map(any, zip(*found, strict=True)))
 
-    def evidence(self, near: np.ndarray, metric: Metric, aims: Aims, kinks: bool) -> Evidence:
-        """With the information at a θ ``near`` this one, to which the points are carried."""
-        n = self.problem.n_subjects
-        outer = self.totals.outer + self.prior_curvature
-        if not len(near):
-            return Evidence(self.score, np.zeros((0, 0)), np.zeros((1, 0, 0)), outer, n)
+    def evidence(self, near: np.ndarray, metric: Metric, aims: Aims, kinks: bool, cheap: np.ndarray) -> Evidence:
+        """With the information at a θ ``near`` this one, to which the points are carried.
+
+        The rows of the ``cheap`` parameters come from one evaluation, and give their columns too.
+        """
+        p = len(near)
+        matrices = np.zeros((1 + REPLICATES, p, p))  # the information, and then replicates of its error
+        parts = []
+        if cheap.any():
+            steps = np.diag(difference_step(near, metric.unit, _PRIOR_LENGTH))[:, cheap]
+            parts.append((louis.prior_falls, cheap, steps, np.where(cheap, 1, 2)))
         lengths = _KINKED_LENGTHS if kinks else _SMOOTH_LENGTHS
+        for length in lengths if not cheap.all() else ():
+            parts.append((louis.carried_falls, ~cheap, self._directions(metric, ~cheap, length), ~cheap / len(lengths)))
+
         # A variance's error is c'Ec, where c is its column of the covariance and E the error of the information.
         columns = metric.responses
-        wanted = ~(self.problem.bounded & (metric.sd > _BOUNDLESS)) / (aims.std_error * len(lengths))
-        found = []
-        for length in lengths:
-            steps = self._directions(metric, length)
-            units = (np.linalg.solve(steps, columns)[:, None] * columns).reshape(-1, len(near)) / 2 * wanted
-            fall, errors = self.shards.total(louis.information, near, steps, units, aims.information_level, n)
-            found.append(np.linalg.solve(steps.T, np.concatenate([fall[None], errors])))
-        matrices = np.mean(found, axis=0)
+        wanted = ~(self.problem.bounded & (metric.sd > _BOUNDLESS)) / aims.std_error.error
+        for falls, rows, steps, weight in parts:
+            units = np.linalg.solve(steps[rows], columns[rows])[:, None] * weight[:, None] * columns * wanted / 2
+            request = louis.Request(near, steps, units.reshape(-1, p), aims.information_level, aims.std_error.budget)
+            fall, errors = self.shards.total(falls, request)
+            matrices[:, rows] += weight * np.linalg.solve(steps[rows].T, np.concatenate([fall[None], errors]))
         matrices = (matrices + matrices.mT) / 2
-        return Evidence(self.score, matrices[0] + self.prior_curvature, matrices[1:], outer, n)
+        outer = self.totals.outer + self.prior_curvature
+        return Evidence(self.score, matrices[0] + self.prior_curvature, matrices[1:], outer, self.problem.n_subjects)
 
-    def _directions(self, metric: Metric, length: float) -> np.ndarray:
-        """Independent ones, along which the error of differencing does not grow with the parameters' correlation."""
+    def _directions(self, metric: Metric, which: np.ndarray, length: float) -> np.ndarray:
+        """Independent ones for some parameters, so that the error of differencing does not grow with correlation."""
+        root = np.zeros((len(which), which.sum()))
+        root[which] = metric.block(which).root
         longest = np.where(self.problem.bounded, _LONGEST_LOG, _LONGEST_UNITS * metric.unit)
-        reach = np.abs(metric.root) / longest[:, None]
-        return length * metric.root / reach.max(0, initial=1)
+        return length * root / (np.abs(root) / longest[:, None]).max(0, initial=1)
 
 
-def _roughness(state: Sampled, directions: np.ndarray) -> Roughness:
-    return along_parameters(state.problem, state.theta, state.proposal.mean, directions)
+def _roughness(state: Sampled, kernel: str, directions: np.ndarray) -> Roughness:
+    return along_parameters(state.problem, kernel, state.theta, state.proposal.mean, directions)

@@ -70,7 +70,7 @@ def effect_groups(
         leading = {"chain": np.arange(chains), "draw": np.arange(length)}
         return labeller.dataset({**others, **dict(zip(natural.tensors, arrays, strict=True))}, leading)
 
-    thetas = theta[:, None] + found.shape.steps(rng, reading.problem.bounded, chains * length)
+    thetas = theta[:, None] + found.shape.steps(rng, reading.problem, chains * length)
     conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
     values = quantities.in_the_limit(thetas, found.towards_bound)
     if np.isinf(values).any():  # nothing could be predicted from such draws

@@ -7,9 +7,8 @@ import numpy as np
 from pymc_saem._util.seeds import child
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, split, summed
-from pymc_saem.integrate.conditionals import Conditionals, feasible_start
+from pymc_saem.integrate.conditionals import Conditionals, feasible_start, widening
 from pymc_saem.integrate.metric import Metric
-from pymc_saem.integrate.modes import prior_gaussian
 from pymc_saem.methods.interface import History, InfeasibleStart
 from pymc_saem.methods.saem.closed_form import ClosedForm
 from pymc_saem.methods.saem.iteration import Run, iteration, kernels_at
@@ -25,8 +24,7 @@ _MOST_SETS = 16  # for a subject
 _SETS = 128  # for all the subjects together
 _SETS_WORK = 1e6  # operations in one evaluation of them all
 
-_WIDENING_STEP = 0.1  # of a logarithm
-_WIDENS = 1e-3  # the rate at which the prior's log volume grows with a logarithm that counts as an sd's
+_WIDENS = 1e-3  # a slower change of all the priors' log volume is rounding
 
 _PILOT_STREAM = 2**21  # a child of the fit's seed, clear of its shards' and of its other starts'
 _PILOT_SHARE = 16  # one subject in so many takes part...
@@ -76,10 +74,11 @@ class Beginning:
 
         ceiling = np.where(problem.bounded, 1, np.maximum(np.abs(history.thetas[-1]), 1))
         scale = np.fmin(np.sqrt(n / (summed(squares)[0] + np.finfo(float).tiny * n)), ceiling)
+        [rates] = chains.total(widening)
         run = Run(
             phases=Phases.after(schedule, self.accuracy, history),
             scale=scale,
-            spread=problem.bounded & (chains.total(_widening)[0] > _WIDENS),
+            widening=np.where(np.abs(rates) > _WIDENS, rates, 0) / n,
             curvature=np.diag(n / scale**2),
             newton=Newton(),
             closed_form=ClosedForm.of(problem, chains, scale) if schedule.m_step == "em" else None,
@@ -110,12 +109,3 @@ class Beginning:
             return None
         history = run.phases.history
         return replace(history, thetas=(*history.thetas[:-1], theta), explored=None, piloted=history.iterations)
-
-
-def _widening(state: Chains) -> tuple[np.ndarray]:
-    """How fast the log volume of the prior grows with each bounded parameter."""
-    rates = np.zeros(len(state.theta))
-    for k in np.flatnonzero(state.problem.bounded):
-        wider = prior_gaussian(state.problem, state.theta + _WIDENING_STEP * np.eye(len(rates))[k], state.prior)
-        rates[k] = np.nansum(wider.log_volume - state.prior.log_volume) / _WIDENING_STEP
-    return (rates,)

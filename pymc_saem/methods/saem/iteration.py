@@ -30,7 +30,7 @@ class Run:
 
     phases: Phases
     scale: np.ndarray  # as in `Estimate`
-    spread: np.ndarray
+    widening: np.ndarray
     curvature: np.ndarray  # of the complete-data log-likelihood
     newton: Newton
     closed_form: ClosedForm | None  # if the M-step is the papers'
@@ -71,7 +71,7 @@ def iteration(problem: Problem, method: str, run: Run, shards: Shards[Chains]) -
 
     # Maximisation: move θ uphill by this iteration's step size.
     if run.closed_form is None:
-        newton, step = run.newton.step(problem, shards, run.phases, run.spread, metric, score)
+        newton, step = run.newton.step(problem, shards, run.phases, run.widening > 0, metric, score)
     else:
         newton = run.newton
         step = run.closed_form.step(problem, shards, run.phases, scale, curvature, score)

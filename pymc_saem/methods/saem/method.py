@@ -72,6 +72,7 @@ class Saem:
         approach = Approach(
             theta=phases.estimate,
             scale=run.scale,
+            widening=run.widening,
             curvature=run.curvature,
             shards=shards,
             restart=not phases.history.piloted,  # after a pilot, the first search began there with θ already near
@@ -81,7 +82,7 @@ class Saem:
         for last in refinement.rounds(approach):
             estimate = replace(estimate, theta=last.survey.theta, done=(1 + estimate.done) / 2)
             yield estimate
-        theta, marginal = refinement.conclusion(last, run.scale)
+        theta, marginal = refinement.conclusion(last, approach)
         yield replace(estimate, theta=theta, done=1.0, marginal=marginal)
 
 
@@ -89,7 +90,7 @@ def reached(run: Run, shards: Shards[Chains]) -> Estimate:
     phases = run.phases
     phase = "exploring" if phases.exploring else "smoothing"
     state = partial(_state, run, shards)
-    return Estimate(phases.estimate, phases.history, phase, _SAEM_SHARE * phases.done, run.scale, run.spread, state)
+    return Estimate(phases.estimate, phases.history, phase, _SAEM_SHARE * phases.done, run.scale, run.widening, state)
 
 
 def _state(run: Run, shards: Shards[Chains]) -> Tree:
