@@ -18,6 +18,42 @@ settings.load_profile("seeded")
 
 CASES = Path(__file__).parents[2] / "shared" / "cases"
 
+# `pytest -m quick`: folders and files from every layer, which together take under a minute on one core.
+QUICK = (
+    "test_layout.py",
+    "_util",
+    "compiler",
+    "core/test_executors.py",
+    "core/test_gaussian.py",
+    "mcmc",
+    "integrate",
+    "methods/test_newton.py",
+    "model/test_data.py",
+    "model/test_refusals.py",
+    "pk/test_compartment_model.py",
+    "pk/test_events.py",
+    "results/test_inference.py",
+    "results/test_summary.py",
+    "fitting/test_fit.py",
+    "sampling/test_full_conditional.py",
+    "predictive/test_prediction.py",
+    "diagnostics/test_approximating.py",
+    "plots",
+    "reporting/test_reporting.py",
+    "studies/test_journal.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    quick = [Path(__file__).parent / name for name in QUICK]
+    missing = [str(path) for path in quick if not path.exists()]
+    if missing:
+        raise pytest.UsageError(f"QUICK, in {__file__}, names what does not exist: {', '.join(missing)}")
+    for item in items:
+        if any(item.path.is_relative_to(path) for path in quick):
+            item.add_marker(pytest.mark.quick)
+
 
 class Cases:
     """The reference problems, their exact answers, and one default fit of each."""
