@@ -1,6 +1,5 @@
 """Every difference between PyMC 5 and PyMC 6 that is not a PyTensor op's."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,9 +18,7 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
         return tree
     import arviz
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData scheme")
-        return arviz.InferenceData(**groups)
+    return arviz.InferenceData(warn_on_custom_groups=False, **groups)
 
 
 def without_slashes(group: xr.Dataset) -> xr.Dataset:
