@@ -15,20 +15,19 @@ import pandas as pd
 import problems
 
 import pymc_saem
-from pymc_saem.fitting import search
-from pymc_saem.fitting.building import Builder
-from pymc_saem.methods import estimate
-from pymc_saem.methods import refinement as refine
+from pymc_saem.fitting.building import Drawn
+from pymc_saem.methods.saem import method
+from pymc_saem.methods.survey import Survey
 from pymc_saem.model.reading import Reading
 
-# Each stage, by the function that does it. One that is called from another is not counted twice.
+# Each stage, by the functions that do it. One that is called from another is not counted twice.
 STAGES = {
-    "reading the model": (Reading, "__init__"),
-    "the start and the pilot": (search, "start"),
-    "SAEM on all subjects": (estimate, "iterate"),
-    "proposals, score and likelihood": (estimate, "refine"),
-    "the information": (refine, "_information"),
-    "stored draws": (Builder, "draw"),
+    "reading the model": [(Reading, "__init__")],
+    "the start and the pilot": [(method.Saem, "begin")],
+    "SAEM on all subjects": [(method, "iteration")],
+    "proposals, score and likelihood": [(Survey, name) for name in ("at", "sharpened", "roughness", "likelihoods")],
+    "the information": [(Survey, "evidence")],
+    "stored draws": [(Drawn, "at")],
 }
 
 
@@ -38,16 +37,19 @@ def profile(n, cores, seed):
     def timed(name, function):
         def stage(*args, **kwargs):
             running.append(name)
-            began, result = time.perf_counter(), function(*args, **kwargs)
-            seconds[running.pop()] += (spent := time.perf_counter() - began)
+            began = time.perf_counter()
+            result = function(*args, **kwargs)
+            spent = time.perf_counter() - began
+            seconds[running.pop()] += spent
             seconds[running[-1]] -= spent
             return result
 
         return stage
 
     model = problems.build("warfarin", problems.simulated_warfarin(n))
-    for name, (owner, attribute) in STAGES.items():
-        mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))).start()
+    for name, functions in STAGES.items():
+        for owner, attribute in functions:
+            mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))).start()
     began = time.perf_counter()
     pymc_saem.fit(model, random_seed=seed, cores=cores, progressbar=False)
     total = time.perf_counter() - began

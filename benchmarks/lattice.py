@@ -1,4 +1,4 @@
-"""Search for the generating vector in pymc_saem/marginal/points.py, one component at a time.
+"""Search for the generating vector in pymc_saem/integrate/points.py, one component at a time.
 
 Each component minimises the worst loss, over all the sizes in use, against the best choice for that size alone.
 The criterion is the usual P2, with weights that fall for later coordinates.

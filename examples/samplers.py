@@ -106,12 +106,12 @@ def table(header, rows):
 def proposals(results, names, subject):
     """The paper's Tables 1 to 3, for the logarithms of one subject's parameters."""
     draws = np.log([results["NUTS"]["posterior"][name].values[..., subject].ravel() for name in names])
-    laws = {"NUTS draws": (draws.mean(1), np.cov(draws))}
+    gaussians = {"NUTS draws": (draws.mean(1), np.cov(draws))}
     for label in ("nlme-IMH", "ADVI proposal", "default"):
         proposal = results[label]["proposal"].isel(subject=subject).sel(element=names, element_bis=names)
-        laws[label] = proposal["mean"].values, proposal["covariance"].values
+        gaussians[label] = proposal["mean"].values, proposal["covariance"].values
     pairs, rows = list(itertools.combinations(range(len(names)), 2)), []
-    for label, (mean, covariance) in laws.items():
+    for label, (mean, covariance) in gaussians.items():
         sd = np.sqrt(covariance.diagonal())
         correlations = [covariance[i, j] / sd[i] / sd[j] for i, j in pairs]
         rows.append([label, *(f"{x:.3f}" for x in (*mean, *sd)), *(f"{x:.2f}" for x in correlations)])

@@ -77,7 +77,7 @@ def events_model(rng):
 
 
 def bumps_model(rng, d):
-    """A sum of ``d`` overlapping bumps, whose heights share one log-normal law. Each brings three samples."""
+    """A sum of ``d`` overlapping bumps, whose heights share one log-normal distribution. Each has three samples."""
     bumps = np.exp(-0.5 * (np.arange(d)[:, None] - (np.arange(3 * d) - 1) / 3) ** 2 / 0.6**2)
     y = rng.normal(np.exp(np.log(10) + 0.3 * rng.normal(size=(32, d))) @ bumps, 0.7)
     with pm.Model() as model:

@@ -38,7 +38,7 @@ def exact_log_likelihood(theta):
 
 
 def complete_log_likelihood(theta, at):
-    """Equation 14, averaged over the random effects' conditional law (15) under the parameters ``at``."""
+    """Equation 14, averaged over the random effects' conditional distribution (15) under the parameters ``at``."""
     g = growth(*at[:2])
     v = 1 / (g @ g / at[4] + 1 / at[3])
     u, g = v * (GIRTH @ g / at[4] + at[2] / at[3]), growth(*theta[:2])
@@ -53,7 +53,7 @@ def standard_errors(f, at):
 
 
 def orange_schedule(iterations, options):
-    """The paper draws from the exact conditional law. With constant error, so does nlme-IMH."""
+    """The paper draws from the exact conditional distribution. With constant error, so does nlme-IMH."""
     lengths = (5, iterations // 100) if options.quick else (100, iterations - 100)
     return r.papers_schedule(*lengths, kernels=("imh",), transitions=1)
 
@@ -129,7 +129,7 @@ def proportional(options):
 def simulation_study(models, names, published, options):
     """``published`` has each parameter's true value, mean and root mean squared error, and a factor for display."""
     truth, mean, rmse, factor = np.array(list(published.values())).T
-    # Section 2.2.2: proposals from the population law, five at each iteration.
+    # Section 2.2.2: proposals from the population distribution, five at each iteration.
     schedule = r.papers_schedule(*(5, 5) if options.quick else (100, 200), kernels=("prior",), transitions=5)
     fits = {"SAEM": [], "default": []}
     for seed, model in enumerate(models):
