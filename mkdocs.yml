@@ -23,11 +23,13 @@ nav:
       - troubleshooting.md
   - Look-up:
       - reference.md
+      - glossary.md
       - limits.md
       - algorithm.md
       - papers.md
       - benchmarks.md
       - architecture.md
+      - compiler.md
 
 validation:
   omitted_files: warn
