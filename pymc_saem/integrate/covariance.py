@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_saem.integrate.metric import NEGLIGIBLE, longest_step
+from pymc_saem.integrate.metric import longest_step
 
 ESTIMATED = "estimated"
 BOUNDARY = "boundary"
 UNIDENTIFIED = "unidentified"
 
-_VANISHED = 4 * NEGLIGIBLE  # the information of a logarithm at which the search stops moving it towards its bound
+_VANISHED = 2e-3  # the information of a logarithm at which the search stops: about so much is left to gain at its bound
 _LEAST_SLOPE = 1e-7  # a smaller score is rounding
 _LEAVING = 0.2  # the ratio of slope to curvature, near 1/2 or 1, of a likelihood that rises away from a bound
 _NO_SCORE = 1e-24  # the sum of squared scores of a parameter that no subject feels at all

@@ -12,6 +12,7 @@ from pymc_saem.integrate import points
 WIDER = 1.3  # the width of a pilot that must see further into the tails than the Gaussian does
 _PILOTS = 4  # at most, each four times the size of the last
 _LARGEST_PILOT = 2048
+_PILOT_WORK = 6e7  # operations for one subject, beyond which a third pilot would cost more than it saves
 _MOVED_FAR = 0.15  # the divergence between the old and the new Gaussian, beyond its noise, that calls for another pilot
 _UNEVEN = 0.4  # so does an effective size below this share of what a Gaussian target would have
 
@@ -31,9 +32,9 @@ def settled_moments(
     gaussian = first.gaussian
     for pilot in range(1, _PILOTS):
         which = np.flatnonzero(first.unsettled)
-        if not len(which):
-            break
         larger = min(size * 4**pilot, _LARGEST_PILOT)
+        if not len(which) or (pilot > 1 and larger * problem.cost > _PILOT_WORK):
+            break
         again = fit_moments(rng, problem.take(which), theta, gaussian[which], larger, WIDER)
         gaussian = gaussian.updated(which, again.gaussian)
         first.offset[which] = again.offset

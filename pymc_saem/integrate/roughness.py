@@ -13,6 +13,8 @@ from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem
 
 _SUBJECTS = 32  # that are looked at: roughness belongs to the model, so a sample shows it
+_WORK = 3e4  # operations of their densities, at most: a costly problem has many shards, and each looks at its own
+_FEWEST = 4
 _POINTS = 16  # on each line
 _GRID = np.linspace(0, 1, _POINTS)
 _REACH = 2.5  # standard deviations either way
@@ -33,7 +35,8 @@ class Roughness(NamedTuple):
 
 
 def _sample(problem: Problem) -> np.ndarray:
-    return np.arange(_SUBJECTS) * problem.n_subjects // _SUBJECTS
+    count = int(np.clip(_WORK / (problem.cost + 1), _FEWEST, _SUBJECTS))
+    return np.arange(count) * problem.n_subjects // count
 
 
 def along_effects(rng: np.random.Generator, problem: Problem, theta: np.ndarray, about: Gaussian) -> Roughness:
@@ -43,14 +46,14 @@ def along_effects(rng: np.random.Generator, problem: Problem, theta: np.ndarray,
     which = _sample(problem)
     d = problem.n_effects
     about = about[which]
-    u = rng.standard_normal((_SUBJECTS, d, 1))
+    u = rng.standard_normal((len(which), d, 1))
     direction = about.root @ (u / np.linalg.norm(u, axis=1, keepdims=True))
 
     def line(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         out = problem.evaluate("gradient", theta, about.mean[:, :, None] + direction * t[:, None], which)
         return out[:, 0], (out[:, 1 : 1 + d] * direction).sum(1)
 
-    return _zoom(line, _SUBJECTS)
+    return _zoom(line, len(which))
 
 
 def along_parameters(

@@ -22,7 +22,7 @@ _STD_ERROR_EASING = 1.3  # it eases faster, as the information is the costliest 
 # A stage that proves costly lets its aim give way, as far as these.
 _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
-_STD_ERROR_LIMIT = 0.02
+_STD_ERROR_LIMIT = 0.035
 
 _FIRST_PASS_WORK = 3e5  # operations for each replicate of the first pass, which may then have up to...
 _SPARE_LEVELS = 2  # ...this many levels more than the least

@@ -15,6 +15,7 @@ from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED, Evidence, Information
 from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.metric import Metric, longest_step
+from pymc_saem.integrate.roughness import Roughness
 from pymc_saem.methods.aims import Aims
 from pymc_saem.methods.interface import Marginal
 from pymc_saem.methods.probing import Shape, probed
@@ -25,14 +26,15 @@ _ROUNDS = 30  # at most; one is usual
 _HURRIED_ROUNDS = 8  # at most, in which a step that cannot be the last is taken from fewer points:
 _COARSE_REACH = 2  # one longer than this from the first pass alone...
 _LOOSE = 4  # ...and a shorter one with the aims loosened so many times
-_NEARBY = (
-    1.5  # after a step no longer than this, which changes no logarithm by more than the next figure, the proposals
-)
-_NEARBY_LOG = 0.25  # are carried along and not learnt again
+_HEADING_LOG = 0.5  # a step that changes a logarithm by so much counts as a long one
+# After a step that is no longer than this, and changes no logarithm by more, the proposals are not learnt again.
+_NEARBY = 1.5
+_NEARBY_LOG = 0.25
 _BACKTRACK = 4  # a step that went downhill is divided by this
 # Towards a bound, Newton's step would cover the same part of the way each time. A logarithm takes this stride instead,
-# which is halved whenever it turns back, since a maximum then lies within its last step.
+# which doubles while it goes on, up to a limit. Once it has turned back a maximum lies between, and the stride halves.
 _STRIDE = 1.2
+_LONGEST_STRIDE = 2.4
 # The next round's points are allocated by this round's information, with this share of the scores' outer product. Off
 # the optimum the information alone can be nearly singular, and would then ask for far too many.
 _STEADYING = 0.05
@@ -81,11 +83,19 @@ class Round:
     distance: float  # to the optimum
     error: float  # the largest Monte Carlo error of an estimate
     settled: bool  # whether the step can be taken on trust
-    jumps: bool  # whether the density jumps with θ
+    rough: Roughness  # in θ
+    cheap: np.ndarray  # as `Survey.roughness` gives it
 
     @property
     def moving(self) -> np.ndarray:
         return self.information.status == ESTIMATED
+
+    def next_strides(self, newton: np.ndarray) -> np.ndarray:
+        """Given Newton's step from where this round's has led."""
+        strode = np.abs(self.step) == self.strides
+        onwards = np.where(self.strides < _STRIDE, self.strides, np.minimum(2 * self.strides, _LONGEST_STRIDE))
+        back = np.minimum(self.strides, _STRIDE) / 2
+        return np.where(strode, np.where(self.step * newton < 0, back, onwards), self.strides)
 
 
 @dataclass(frozen=True)
@@ -125,7 +135,8 @@ class Refinement:
             survey = survey.sharpened(metric.responses * moving, self.aims.estimate.times(looseness))
             step = metric.step(survey.score, -high, high) * moving
             blur = np.sqrt(np.sum(metric.root * (survey.score_noise @ metric.root)))
-            if not metric.length(step) < reach + blur:
+            heading = np.any(np.abs(step[self.problem.bounded]) > _HEADING_LOG)
+            if not metric.length(step) < reach + blur or (heading and looseness == _LOOSE):
                 return survey, looseness
         return survey.sharpened(metric.responses * moving, self.aims.estimate), 1
 
@@ -138,22 +149,19 @@ class Refinement:
         survey, looseness = self._sharpened(survey, metric, moving, hurry) if len(bounded) else (survey, 1)
         coarse = looseness > 1
         guess = self._guess(metric, metric.step(survey.score, -high, high) * moving)
-        rough, cheap = survey.roughness(metric)
+        rough, cheap = (last.rough, last.cheap) if last and coarse else survey.roughness(metric)
         survey = replace(survey, kinks=survey.kinks or rough.kinks or bool(last and last.survey.kinks))
         evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
 
         information = Information.of(evidence, bounded)
         metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, approach.scale)
-        strides = last.strides if last else np.full(len(bounded), _STRIDE)
-        if last:
-            turned = (np.abs(last.step) == strides) & (last.step * (information.covariance @ survey.score) < 0)
-            strides = np.where(turned, strides / 2, strides)
+        strides = last.next_strides(information.covariance @ survey.score) if last else np.full(len(bounded), _STRIDE)
         step = information.step(survey.score, bounded, strides)
         error = information.estimate_error(survey.score_noise)
         distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
         miss = metric.length((step - guess) * (information.status == ESTIMATED))
         settled = self.move and not coarse and information.definite and self._is_last(step, distance, miss, error)
-        return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough.jumps)
+        return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough, cheap)
 
     @property
     def _trusted(self) -> float:
@@ -217,7 +225,7 @@ class Refinement:
         return at_bound * np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
 
     def _fault(self, last: Round, information: Information, mcse: float) -> str | None:
-        if last.jumps:
+        if last.rough.jumps:
             return "jumps"
         likelihood_limit = max(_POOR_LIKELIHOOD, _FAR_ABOVE_AIM * self.aims.likelihood.error)
         estimate_limit = max(_POOR_ESTIMATE, _FAR_ABOVE_AIM * self.aims.estimate.error)

@@ -25,7 +25,6 @@ _PRIOR_LENGTH = 1e-6  # of a parameter's standard error with the others held: a 
 _ROUGHNESS_LENGTH = 0.5
 _LONGEST_LOG = 0.4  # a direction is shortened until one standard error along it moves no logarithm by more...
 _LONGEST_UNITS = 30  # ...and no other parameter by more of its conditional standard errors
-_BOUNDLESS = 10  # the standard error of a logarithm that is as good as at its bound, and is not worth any points
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,8 @@ class Survey:
 
         # A variance's error is c'Ec, where c is its column of the covariance and E the error of the information.
         columns = metric.responses
-        wanted = ~(self.problem.bounded & (metric.sd > _BOUNDLESS)) / aims.std_error.error
+        # A logarithm whose standard error is above one is near its bound, where that figure says little.
+        wanted = 1 / np.maximum(self.problem.bounded * metric.sd, 1) ** 2 / aims.std_error.error
         for falls, rows, steps, weight in parts:
             units = np.linalg.solve(steps[rows], columns[rows])[:, None] * weight[:, None] * columns * wanted / 2
             request = louis.Request(near, steps, units.reshape(-1, p), aims.information_level, aims.std_error.budget)
