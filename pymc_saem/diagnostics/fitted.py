@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.gaussian import Gaussian
-from pymc_saem.errors import ModelError, unknown_name
+from pymc_saem.errors import ModelError, listed, unknown_name
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.evaluation import Evaluation
@@ -24,7 +24,6 @@ from pymc_saem.predictive.forward import Forward
 from pymc_saem.predictive.measured import covariates
 from pymc_saem.predictive.outcomes import Outcome, find_outcomes
 from pymc_saem.results.reopening import reopen, require_fit
-from pymc_saem.results.status import listed
 
 _ROUGH = 1e-4  # tolerance of the search that only has to tell the modes apart
 _FINE = 1e-10  # of the last steps, since the OFV is compared with other tools' to several decimals

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.grouping import by_subject
+from pymc_saem.errors import listed
 from pymc_saem.integrate.modes import prior_gaussian
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Symbolic
-from pymc_saem.results.status import listed
 
 _STEP = 1e-3  # in conditional standard deviations: central differences then err by about a millionth
 _CUBIC = 1e-7  # third differences of a log density above this share of its size are not rounding

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_saem.errors import listed
-from pymc_saem.model.densities import family
 from pymc_saem.model.dependence import constant_scale
 from pymc_saem.model.links import follow_parameters
+from pymc_saem.model.observation import family
 from pymc_saem.model.problems import Separated
 from pymc_saem.model.roles import Hierarchy, Roles
 from pymc_saem.model.subjects import live_blocks

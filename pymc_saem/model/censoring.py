@@ -1,7 +1,7 @@
 """Finds a model's censored rows, and the distribution of the value that each one hides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +11,6 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 
 from pymc_saem.mcmc.censored import log_mass, tail_distance, truncated_mean, truncated_normal
-from pymc_saem.model.densities import Term, make_term, normal
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.observation import Limits, Observation, observation
 from pymc_saem.model.reading import Reading
@@ -68,11 +67,6 @@ class NormalRows:
         if self.logged:
             return np.exp(mean + sd * sd / 2 + log_mass(low - sd, high - sd) - log_mass(low, high))
         return mean + sd * truncated_mean(low, high)
-
-    def as_observed(self, tape: Tape, values: np.ndarray) -> Term:
-        """A term in which these rows are measured. The tape reads ``values`` itself, and no copy of it."""
-        density = normal(tape, tape.add("data", values.shape, (), values), *self.moments)
-        return replace(make_term(tape, self.where.name, density, *self.moments), rows=self.where.rows)
 
 
 class OtherRows:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -15,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.model.observation import Limits, Observation, family, log_probability_between, observation
 from pymc_saem.model.tape import Index, Symbolic, Tape, Tensor, any_symbolic
 from pymc_saem.model.tracer import Tracer
 
@@ -38,11 +40,6 @@ class Term:
 
 
 OwnedTerm = tuple[Term, np.ndarray]  # a term, and the subject of each of its elements
-
-
-def family(rv: Variable) -> str:
-    """The name of the variable's op, such as ``NormalRV``."""
-    return type(rv.owner.op).__name__
 
 
 def parameters(tracer: Tracer, rv: Variable) -> list[Tensor]:
@@ -149,17 +146,31 @@ def _logistic(tracer: Tracer, name: str, distribution: Variable, value: np.ndarr
 
 
 def _censored_normal(tracer: Tracer, name: str, distribution: Variable, value: np.ndarray) -> list[Term]:
-    """A Gaussian term for the measured rows, and another term for those at a limit."""
-    tape = tracer.tape
-    base, *limits = distribution.owner.inputs
-    lower, upper = map(tracer, limits)
-    if family(base) not in _GAUSSIAN or any_symbolic(lower, upper):
+    observed = observation(distribution)
+    lower, upper = map(tracer, distribution.owner.inputs[1:])
+    if not observed.normal or any_symbolic(lower, upper):
         return []
-    mean, sd = parameters(tracer, base)
-    y, log_jacobian = _on_normal_scale(tape, base, value)
-    offset = np.where((value < lower) | (value > upper), -np.inf, log_jacobian)
-    side = np.broadcast_to(np.where(value == lower, 1.0, np.where(value == upper, -1.0, 0.0)), offset.shape)
-    inside = make_term(tape, name, normal(tape, y, mean, sd, offset), mean, sd)
+    return normal_terms(tracer, name, observed, value, Limits(lower, upper, np.array(-np.inf), np.array(np.inf)))
+
+
+def normal_terms(tracer: Tracer, name: str, observed: Observation, value: np.ndarray, limits: Limits) -> list[Term]:
+    """The terms of the measured rows, of those censored on one side, and of any that lie within an interval."""
+    tape = tracer.tape
+    mean, sd = parameters(tracer, observed.distribution)
+    y, log_jacobian = _on_normal_scale(tape, observed.distribution, value)
+    impossible = np.abs(limits.record(value) - value) > 0
+    side = np.where(impossible, 0.0, limits.side(value))
+    measured = normal(tape, y, mean, sd, np.where(impossible, -np.inf, log_jacobian))
     z = tape("div", tape("mul", tape("sub", y, mean), side), sd)
-    beyond = make_term(tape, name, tape("guard", tape("log_ndtr", z), tape("lt", 0.0, sd)))
-    return [inside[side.ravel() == 0], beyond[side.ravel() != 0]]
+    beyond = tape("guard", tape("log_ndtr", z), tape("lt", 0.0, sd))
+
+    ends = np.array(limits.bounds(value), float)
+    if observed.logged:
+        ends = np.log(ends, out=np.full(ends.shape, -np.inf), where=ends > 0)
+    censored = side.ravel() != 0
+    between = censored & np.isfinite(ends).all(0).ravel()
+    terms = [make_term(tape, name, measured, mean, sd)[~censored], make_term(tape, name, beyond)[censored & ~between]]
+    if between.any():
+        within = tracer(log_probability_between(*observed.parameters, *map(pt.constant, ends)))
+        terms.append(make_term(tape, name, within)[between])
+    return terms

@@ -9,7 +9,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_saem.model.densities import family, parameters
+from pymc_saem.model.densities import parameters
+from pymc_saem.model.observation import family
 from pymc_saem.model.tape import Symbolic, Tape
 from pymc_saem.model.tracer import Tracer
 

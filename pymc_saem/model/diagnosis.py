@@ -42,7 +42,10 @@ def _gaussian_advice(mean: float, sd: float) -> str:
             "term, or leave out the observations at which the prediction is zero, such as those before the first dose."
         )
     if np.isnan(mean):
-        return "The prediction there is NaN: look for a missing covariate, 0/0, or the logarithm of a negative number."
+        return (
+            "The prediction there is NaN: look for a missing covariate, 0/0, or the logarithm of a negative number. "
+            "pk.ode also gives NaN if the starting values allow no steady state for an SS dose, or need over max_steps."
+        )
     if not np.isfinite(mean):
         return (
             f"The mean there is {mean}: look for a division by zero, or the logarithm of a zero prediction. Leave out "

@@ -1,6 +1,6 @@
 """How each row of a variable is observed: the distribution of its true value, and the limits that censor it.
 
-Censored values, simulations and their likelihood, residuals and plots all read a variable through `observation`.
+The likelihood, censored values, simulations, residuals and plots all read a variable through `observation`.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_saem.model.densities import family
+
+def family(rv: Variable) -> str:
+    """The name of the variable's op, such as ``NormalRV``."""
+    return type(rv.owner.op).__name__
 
 
 @dataclass(frozen=True, eq=False)

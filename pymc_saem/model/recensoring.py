@@ -1,14 +1,11 @@
 """The likelihood of simulated data, whose rows are censored otherwise than those of the table."""
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
 from pymc_saem.model.censoring import row_subjects
-from pymc_saem.model.densities import Term, make_term, normal
-from pymc_saem.model.observation import Limits, Observation, log_probability_between, observation
+from pymc_saem.model.densities import normal_terms
+from pymc_saem.model.observation import observation
 from pymc_saem.model.reading import Reading
-from pymc_saem.model.tracer import Tracer
 
 
 def censored_afresh(reading: Reading) -> Reading:
@@ -26,26 +23,6 @@ def censored_afresh(reading: Reading) -> Reading:
     for rv, rows in bounded.items():
         subject = row_subjects(reading, rv.name, len(rows.positions))
         with np.errstate(all="ignore"):
-            own = _normal_terms(reading.tracer, rv, observed[rv], rows.limits)
+            own = normal_terms(reading.tracer, rv.name, observed[rv], reading.tracer(rv), rows.limits)
         terms += [(term, subject[term.rows]) for term in own if len(term.rows)]
     return reading.with_terms(terms)
-
-
-def _normal_terms(tracer: Tracer, rv: Variable, observed: Observation, limits: Limits) -> list[Term]:
-    """The likelihood of the measured rows, of those censored on one side, and of those within an interval."""
-    tape = tracer.tape
-    y = tracer(rv)
-    side = limits.side(y)
-    low, high = limits.bounds(y)
-    if observed.logged:
-        y, low, high = (np.log(np.maximum(x, 0)) for x in (y, low, high))
-    mean, sd = map(tracer, observed.parameters)
-    density = normal(tape, y, mean, sd, -y if observed.logged else 0.0)
-    tail = tape("log_ndtr", tape("div", tape("mul", tape("sub", y, mean), side), sd))
-    interval = tracer(log_probability_between(*observed.parameters, *map(pt.constant, (low, high))))
-    one_sided = np.isinf(low) | np.isinf(high)
-    return [
-        make_term(tape, rv.name, density, mean, sd)[side == 0],
-        make_term(tape, rv.name, tail)[one_sided],
-        make_term(tape, rv.name, interval)[(side != 0) & ~one_sided],
-    ]

@@ -10,8 +10,8 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError, listed, unknown_name
-from pymc_saem.model.densities import family
 from pymc_saem.model.dependence import Dependence, Variables, constant_scale, is_centred_on_zero, is_long
+from pymc_saem.model.observation import family
 
 Named: TypeAlias = str | Variable | Sequence[str | Variable]  # what random_effects= takes
 

@@ -13,7 +13,8 @@ from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError
-from pymc_saem.model.densities import Term, family, log_density, make_term, normal, parameters
+from pymc_saem.model.densities import Term, log_density, make_term, normal, parameters
+from pymc_saem.model.observation import family
 from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.tracer import Tracer
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem._util.checks import one_of, probability, whole_number
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.columns import Source, Sources
 from pymc_saem.diagnostics.fitted import Fitted, generator
@@ -27,7 +27,6 @@ from pymc_saem.diagnostics.predictive_check import (
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.predictive import caveats
-from pymc_saem.predictive.prediction import check_probability
 
 _WIDTHS = (7.0, 4.2, 3.2, 3.2)  # of a panel in inches, with one to four strata side by side
 _HEIGHT = 1.8  # of a panel of fractions; one of percentiles is twice as high
@@ -101,8 +100,8 @@ def vpc(
     fitted = Fitted(idata, model)
     rng = generator(idata, random_seed)
     for q in quantiles:
-        check_probability("Each of quantiles", q)
-    check_probability("prob", prob)
+        probability("Each of quantiles", q)
+    probability("prob", prob)
     if kind is not None:
         one_of("kind", kind, ("continuous", "count", "categorical"))
     n = whole_number("n", n, LEAST_SIMULATIONS)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from pymc_saem._util.checks import whole_number
+from pymc_saem._util.checks import probability, whole_number
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Source, column, subject_column
@@ -19,7 +19,6 @@ from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS, UserSimula
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.predictive import caveats
-from pymc_saem.predictive.prediction import check_probability
 
 _MOST_PANELS = 24
 _SOLID_TICKS = 50  # more marks of censoring than this are drawn fainter, or they would hide the curve
@@ -76,7 +75,7 @@ def survival(
     fitted = Fitted(idata, model)
     rng = generator(idata, random_seed)
     n = whole_number("n", n, LEAST_SIMULATIONS)
-    check_probability("prob", prob)
+    probability("prob", prob)
     numbers = [whole_number("events", k, 1) for k in (events if isinstance(events, Iterable) else [events])]
     if (observed is None) != (simulator is None):
         raise ValueError("Give both observed= and simulator=, or neither.")

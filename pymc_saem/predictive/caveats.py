@@ -8,12 +8,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.subjects import ranks
 from pymc_saem.predictive.lagged import lagged_predictor, predictor_columns
 from pymc_saem.predictive.outcomes import Outcome, find_outcomes
-from pymc_saem.results.status import listed
 
 _CHANCE = 1e-3  # that a variable unrelated to the subjects' numbers of rows is taken for a time of dropout
 _SEVERAL = 3  # distinct real values that all show one pattern, which is then no coincidence

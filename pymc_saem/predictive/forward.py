@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_saem.errors import ModelError, unknown_name
-from pymc_saem.model.densities import family
+from pymc_saem.model.observation import family
 from pymc_saem.predictive.expressions import Expressions, Given, Inputs, Values
 from pymc_saem.predictive.samplers import Sampler, sampler
 

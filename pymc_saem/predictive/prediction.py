@@ -3,16 +3,15 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_saem._util.checks import one_of, whole_number
+from pymc_saem._util.checks import one_of, probability, whole_number
 from pymc_saem._util.seeds import RandomSeed
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.compat import Result
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.predictive import caveats, stored
@@ -32,7 +31,6 @@ from pymc_saem.predictive.measured import (
 from pymc_saem.predictive.simulation import ignored_potentials
 from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.reopening import require_fit
-from pymc_saem.results.status import listed
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -112,7 +110,7 @@ def predict(
     n = whole_number("n", n, 2)
     one_of("level", level, ("individual", "population", "typical"))
     if prob is not None:
-        check_probability("prob", prob)
+        probability("prob", prob)
     names = stored.outcome_names(idata, model) if var_names is None else stored.as_names(var_names)
     predictor = _Predictor(idata, model, names, level)
     result = predictor.point()
@@ -123,11 +121,6 @@ def predict(
     for name, x in replicates(work, n, predictor.forward.size, random_seed, progressbar, cores, client).items():
         result[name] = np.concatenate([result[name], _interval(x, prob)])
     return Labeller(model).dataset(result, {"statistic": ["prediction", "lower", "upper"]})
-
-
-def check_probability(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be between 0 and 1, such as 0.9, not {value!r}.")
 
 
 def _interval(drawn: np.ndarray, prob: float) -> np.ndarray:

@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.coords import label_index
 from pymc_saem.model.tape import Tape
@@ -19,7 +19,6 @@ from pymc_saem.predictive.forward import Forward
 from pymc_saem.predictive.measured import is_imputed, measured_values, whole_name
 from pymc_saem.results.labels import match_labels
 from pymc_saem.results.reopening import reached_estimates, recorded
-from pymc_saem.results.status import listed
 
 Names: TypeAlias = str | Variable | Iterable[str | Variable]
 

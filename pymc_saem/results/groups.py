@@ -14,7 +14,7 @@ from pymc_saem import __version__
 from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.methods.interface import Estimate, History
 from pymc_saem.model.coords import spare
-from pymc_saem.model.densities import family
+from pymc_saem.model.observation import family
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.datasets import SUBJECTS, Labeller, with_subjects
 from pymc_saem.results.fingerprint import fingerprint

@@ -4,12 +4,12 @@ import json
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_saem._util.checks import probability
 from pymc_saem.errors import listed
 from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
@@ -57,8 +57,7 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     0.5
     """
     record = recorded(idata)
-    if not isinstance(ci_prob, Real) or not 0 < float(ci_prob) < 1:
-        raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")
+    ci_prob = probability("ci_prob", ci_prob)
     fit = idata["fit"]
     estimate = natural_values(idata)
     status = fit["quantity_status"].values

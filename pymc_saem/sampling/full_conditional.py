@@ -21,8 +21,9 @@ from pymc_saem._util.checks import one_of
 from pymc_saem.compiler.graph import PHI, Node
 from pymc_saem.compiler.program import Program
 from pymc_saem.errors import ModelError
-from pymc_saem.model.densities import Term, family, log_density, make_term, normal, observed_terms, parameters
+from pymc_saem.model.densities import Term, log_density, make_term, normal, observed_terms, parameters
 from pymc_saem.model.general import General
+from pymc_saem.model.observation import family
 from pymc_saem.model.problems import pose, separate
 from pymc_saem.model.reading import BACKENDS, MAX_PARAMETERS
 from pymc_saem.model.sums import split_sums

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_saem._util.checks import probability
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.core.executors import Job
@@ -23,7 +24,7 @@ from pymc_saem.studies import refit
 from pymc_saem.studies.base import ROUNDING, Base, Names
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
-from pymc_saem.studies.study import Execution, Study, probability, warn_of_failures
+from pymc_saem.studies.study import Execution, Study, warn_of_failures
 from pymc_saem.studies.walk import Axis, Peak, walk
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import pymc as pm
 
-from pymc_saem._util.checks import one_of
+from pymc_saem._util.checks import one_of, probability
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.fitting.driver import fit
@@ -16,7 +16,7 @@ from pymc_saem.model.compat import Result
 from pymc_saem.studies.base import Base, Names, Values
 from pymc_saem.studies.candidates import Candidates
 from pymc_saem.studies.stepwise import COLUMNS, Stepwise
-from pymc_saem.studies.study import Execution, Study, probability, warn_of_failures
+from pymc_saem.studies.study import Execution, Study, warn_of_failures
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from pymc_saem.core.workers import Job
-from pymc_saem.errors import ModelError
+from pymc_saem.core.executors import Job
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.recensoring import censored_afresh
 from pymc_saem.predictive import caveats
 from pymc_saem.predictive.simulation import Simulator
-from pymc_saem.results.status import listed
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.refit import Fitter

@@ -4,7 +4,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -178,9 +177,3 @@ def replicates(n: object) -> int:
     if count > MAX_REPLICATES:
         raise ValueError(f"n is {count:,}, and the limit is {MAX_REPLICATES:,}.")
     return count
-
-
-def probability(name: str, value: object) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be between 0 and 1, not {value!r}.")
-    return float(value)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_saem._util.checks import probability
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.core.executors import Job
@@ -19,7 +20,7 @@ from pymc_saem.studies.base import Base, Given, Values, overlaid
 from pymc_saem.studies.journal import Record
 from pymc_saem.studies.refit import CONVERGED, Refit
 from pymc_saem.studies.simulated import Source
-from pymc_saem.studies.study import INTERRUPTED, Execution, Study, probability, replicates, warn_of_failures
+from pymc_saem.studies.study import INTERRUPTED, Execution, Study, replicates, warn_of_failures
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -85,7 +85,9 @@ class Arguments:
         try:
             outputs = [lowering.single(int(tape.ids(tracer(x)))) for x in tensors]
         except NotLowered as reason:
-            raise ModelError(f"{name} cannot be compiled: {reason}. Write it with elementwise operations.") from None
+            raise ModelError(
+                f"{name} cannot be compiled: {reason.cause}. Write it with elementwise operations."
+            ) from None
         except IndexError as error:
             raise self._no_state(name, error) from None
         t, *rest = (lowering.graph.theta(k) for k in range(len(inputs.ids)))
