@@ -23,7 +23,6 @@ QUICK = (
     "test_layout.py",
     "_util",
     "compiler",
-    "core/test_executors.py",
     "core/test_gaussian.py",
     "mcmc",
     "integrate",
