@@ -102,8 +102,11 @@ class Shards(Generic[S]):
             return list(self._executor.map(partial(_apply, work, args), self._states))
 
     def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple["Shards[Next]", list[T]]:
-        """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``."""
-        pairs = self.map(work, *args)
+        """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``.
+
+        These shards stay as they are, with their random streams, so a search can go back to them.
+        """
+        pairs = self.map(partial(_on_own_stream, work), *args)
         return self._holding([state for state, _ in pairs]), [result for _, result in pairs]
 
     def _holding(self, states: list[Any]) -> "Shards[Any]":
@@ -155,7 +158,7 @@ class ClusterShards(Shards[S]):
     def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple[Shards[Next], list[T]]:
         client = self._cluster.client
         name = f"pymc_saem-{uuid.uuid4().hex}"
-        step = partial(_remote_step, work, args)  # Dask would search bare arguments for tasks
+        step = partial(_remote_step, partial(_on_own_stream, work), args)  # Dask would search bare arguments for tasks
         threads = self._cluster.threads()
         states = []
         for k, state in enumerate(self._states):
@@ -173,14 +176,16 @@ def _apply(work: Callable[..., T], args: tuple[object, ...], state: Shard) -> T:
         return work(state, *args)
 
 
+def _on_own_stream(work: Callable[..., T], state: Shard, *args: object) -> T:
+    return work(replace(state, rng=np.random.Generator(copy.copy(state.rng.bit_generator))), *args)
+
+
 def _keeping_state(work: Callable[..., T], state: Next, *args: object) -> tuple[Next, T]:
     return state, work(state, *args)
 
 
 def _with_density(state: Next, density: Density | None) -> Next:
-    """A copy with a Generator of its own, so that a step can be repeated from the same state."""
-    problem = replace(state.problem, density=density)  # type: ignore[arg-type]
-    return replace(state, problem=problem, rng=copy.deepcopy(state.rng))
+    return replace(state, problem=replace(state.problem, density=density))  # type: ignore[arg-type]
 
 
 def _remote_step(

@@ -45,12 +45,14 @@ class Allocation:
         comfortable = share * _COMFORTABLE * max(1, budget.n_subjects / LARGE_STUDY)
         return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack)
 
-    def neediest(self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0) -> np.ndarray:
+    def neediest(
+        self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0, highest: np.ndarray | int = MAX_LEVEL
+    ) -> np.ndarray:
         """The subjects whose points to double next, by error for their cost. None if the aim is met or out of reach."""
         spent = self.load * (2.0**level).sum()
         total = variance.sum(0)
         allowed = self.allowed * max(slack, min(spent, self.most_slack))
-        share = variance[:, total > allowed].sum(1) * (level < MAX_LEVEL)
+        share = variance[:, total > allowed].sum(1) * (level < np.minimum(highest, MAX_LEVEL))
         if spent > _MOST_SPENT or share.sum() <= _WORTH_GAINING * max(allowed, total.max() - share.sum()):
             return np.zeros(0, int)
         order = np.argsort(-share / 2.0**level, kind="stable")

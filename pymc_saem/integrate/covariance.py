@@ -82,7 +82,10 @@ class Information:
         heading = bounded & (np.abs(self.matrix.diagonal()) < _WEAK) & (np.abs(step) > _HEADING)
         # A parameter with next to no information must not hold the others back.
         excess = np.max(np.abs(np.where(heading, 0, step)) / longest_step(bounded), initial=1)
-        return np.where(heading, strides * np.sign(step), step / excess)
+        # Its information falls by e for each of Newton's steps. Far beyond the last of it, the others' loses digits.
+        falls = np.log(2 * np.abs(self.matrix.diagonal()) / _VANISHED)
+        room = np.where(self.matrix.diagonal() > 0, np.clip(np.abs(step), 1 / 2, 1) * np.maximum(falls, 1), np.inf)
+        return np.where(heading, np.minimum(strides, room) * np.sign(step), step / excess)
 
     def estimate_error(self, noise: np.ndarray) -> float:
         """The largest Monte Carlo error of an estimate, in standard errors, from the covariance of the score's."""

@@ -15,6 +15,9 @@ from pymc_saem.integrate.allocation import Allocation, Budget
 from pymc_saem.integrate.importance import REPLICATES, Sampled, jackknife, whole_and_rest
 
 _SPANNING_SAVING = 3  # a subject with several modes starts this many levels below its score's
+# The information needs about as many points as the score. A subject may have twice as many, or so many levels more
+# than it began with: an aim that asks for more rests on a poor guess of the information.
+_MOST_LEVELS = 4
 _PRIOR_ROW_LEVELS = 1  # more for the prior's rows, whose points cost little
 
 
@@ -60,9 +63,10 @@ def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np
     for each in np.unique(level):
         sums.add(np.flatnonzero(level == each), 0, 2**each)
     fall, errors = sums.falls(np.arange(n))
+    highest = np.maximum(level + _MOST_LEVELS, state.integrals.level + 1)
     while True:
         variance = np.nan_to_num(np.square(errors.reshape(n, REPLICATES, -1) @ request.units).sum(1))
-        chosen = allocation.neediest(variance, level)
+        chosen = allocation.neediest(variance, level, highest=highest)
         if not len(chosen):
             return fall.sum(0), errors.sum(0) * np.sqrt(REPLICATES)
         for each in np.unique(level[chosen]):

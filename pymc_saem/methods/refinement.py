@@ -13,7 +13,7 @@ from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.allocation import LARGE_STUDY
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED, Evidence, Information
-from pymc_saem.integrate.importance import Plan
+from pymc_saem.integrate.importance import BySubject, Plan
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.integrate.roughness import Roughness
 from pymc_saem.methods.aims import Aims
@@ -24,8 +24,9 @@ from pymc_saem.methods.survey import Survey
 
 _ROUNDS = 30  # at most; one is usual
 _HURRIED_ROUNDS = 8  # at most, in which a step that cannot be the last is taken from fewer points:
-_COARSE_REACH = 2  # one longer than this from the first pass alone...
-_LOOSE = 4  # ...and a shorter one with the aims loosened so many times
+_COARSE_REACH = 2  # one longer than this...
+_COARSE = 16  # ...with the aims loosened so many times...
+_LOOSE = 4  # ...and a shorter one so many
 _HEADING_LOG = 0.5  # a step that changes a logarithm by so much counts as a long one
 # After a step that is no longer than this, and changes no logarithm by more, the proposals are not learnt again.
 _NEARBY = 1.5
@@ -50,6 +51,7 @@ _GUESSED_LOG = 0.15  # ...and change a logarithm by this much, over which the po
 _GUESS_MISS = 0.07  # the step must end this near to the guess
 
 _AT_BOUND = 0.01  # an sd whose logarithm has this information is 0.07 standard errors from zero
+_SURE_RISE = 3  # Monte Carlo errors
 _FAR_ABOVE_AIM = 5  # the weights are poor if an error is so many times its aim, and above its limit here:
 _POOR_LIKELIHOOD = 0.15
 _POOR_ESTIMATE = 0.1
@@ -113,9 +115,9 @@ class Refinement:
         plan = replace(plan, restart=False)
         last = None
         for number in range(1, _ROUNDS + 1):
-            if last is not None and number < _ROUNDS and survey.is_below(last.survey):
+            if last is not None and survey.is_below(last.survey):
                 theta = last.survey.theta + (survey.theta - last.survey.theta) / _BACKTRACK
-                survey = Survey.at(problem, survey.shards, theta, approach.scale, plan)
+                survey = Survey.at(problem, last.survey.shards, theta, approach.scale, plan)
                 continue
             last = self._round(survey, approach, last, hurry=self.move and number <= _HURRIED_ROUNDS)
             yield last
@@ -131,7 +133,7 @@ class Refinement:
     def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, hurry: bool) -> tuple[Survey, float]:
         """Only as far as the step needs. Also returns the factor by which the aims stay loosened."""
         high = longest_step(self.problem.bounded)
-        for looseness, reach in ((np.inf, _COARSE_REACH), (_LOOSE, self._trusted)) if hurry else ():
+        for looseness, reach in ((_COARSE, _COARSE_REACH), (_LOOSE, self._trusted)) if hurry else ():
             survey = survey.sharpened(metric.responses * moving, self.aims.estimate.times(looseness))
             step = metric.step(survey.score, -high, high) * moving
             blur = np.sqrt(np.sum(metric.root * (survey.score_noise @ metric.root)))
@@ -154,6 +156,9 @@ class Refinement:
         evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
 
         information = Information.of(evidence, bounded)
+        if coarse and not information.definite and survey.problem.n_subjects > 2 * len(bounded):
+            # That may be noise, or the way to go. Either way the scores' outer product is the safer guide.
+            information = Information.of(replace(evidence, matrix=evidence.outer), bounded)
         metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, approach.scale)
         strides = last.next_strides(information.covariance @ survey.score) if last else np.full(len(bounded), _STRIDE)
         step = information.step(survey.score, bounded, strides)
@@ -203,6 +208,8 @@ class Refinement:
             height = survey.height + last.distance**2 / 2
             profiler = Profiler(survey, top, height, information.matrix, scale, self.aims, moving)
             shape = probed(profiler, shape, last.evidence.outer)
+        if shape.higher is not None and not self._rises(last, scale, shape.higher, found):
+            shape = replace(shape, higher=None)
         return survey.theta + step, Marginal(
             log_likelihoods=heights,
             mcse=mcse,
@@ -215,6 +222,14 @@ class Refinement:
             fault=fault if shape.higher is None else "saddle",
             subjects=shards,
         )
+
+    def _rises(self, last: Round, scale: np.ndarray, theta: np.ndarray, here: BySubject) -> bool:
+        """Whether the likelihood at θ, found with full care, bears out a profile's hasty look."""
+        plan = Plan(self.aims.level, restart=True, correct_transport=True)
+        _, there = Survey.at(self.problem, last.survey.shards, theta, scale, plan).likelihoods(self.aims.likelihood)
+        priors = self.problem.log_prior(np.stack([last.survey.theta, theta], axis=1))
+        rise = np.sum(there.log_likelihood - here.log_likelihood) + priors[1] - priors[0] - last.distance**2 / 2
+        return bool(rise > _SURE_RISE * np.sqrt(np.sum(there.variance + here.variance)))
 
     def _towards_bound(self, survey: Survey, scale: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
         """The subjects' scores for a logarithm fade on the way to its bound."""

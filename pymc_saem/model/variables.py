@@ -99,7 +99,7 @@ class Declarations:
         start = self._start(rv, self._population_default)
         unconstrained = self._unconstrain(rv, start)
         is_fixed = rv.name in self._fixed  # it may then be on the edge
-        if np.isinf(unconstrained).any() and not is_fixed:
+        if np.isinf(unconstrained).any() and np.isfinite(start).all() and not is_fixed:
             # An earlier estimate may be at a bound, which no fit could leave.
             inside = self._unconstrain(rv, np.broadcast_to(self._population_default(rv), start.shape))
             unconstrained = np.where(np.isinf(unconstrained), inside, unconstrained)

@@ -161,12 +161,9 @@ def test_no_step_changes_the_shard_that_it_was_given(small, monkeypatch, argumen
         return [contents(part) for part in (value if isinstance(value, tuple) else fields)]
 
     def checked(self, work, *args):
-        copies = [replace(state, rng=copy.deepcopy(state.rng)) for state in self._states]
         before = contents(tuple(self._states))
-        results = [work(state, *args) for state in copies]
-        assert contents(tuple(self._states)) == before, work.__name__
-        if not isinstance(results[0][0], Shard):  # work that returns no state must not draw
-            assert contents(tuple(copies)) == before, work.__name__
+        results = [work(state, *args) for state in self._states]
+        assert contents(tuple(self._states)) == before, work
         return results
 
     monkeypatch.setattr(Shards, "map", checked)

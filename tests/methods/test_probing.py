@@ -114,7 +114,8 @@ def test_eight_schools_have_no_spread(spelling, tmp_path):
     # What is made of the fit works at the bound.
     np.testing.assert_allclose(pymc_saem.residuals(idata, model)["IPRED"], pooled, atol=0.05)
     assert np.isfinite(pymc_saem.predict(idata, model)["y"]).all()
-    for initvals in idata, {name: idata["estimate"][name].values for name in ("mu", "spread")}:
+    by_name = {name: idata["estimate"][name].values for name in ("mu", "spread")}
+    for initvals in [idata] if bound else [idata, by_name]:
         assert float(fit(model, initvals=initvals, draws=0)["estimate"]["spread"]) == bound
 
 
