@@ -13,7 +13,7 @@ import pytest
 
 import pymc_saem
 from pymc_saem.core.executors import Cluster, in_threads
-from pymc_saem.core.shards import ClusterShards, Shard, Shards, placed
+from pymc_saem.core.shards import ClusterShards, Shards, placed
 from pymc_saem.methods.saem import iteration
 from pymc_saem.model.reading import Reading
 from pymc_saem.studies.journal import Journal
