@@ -24,6 +24,9 @@ _MOMENT_DRAWS = 500  # about as many points as its conditional moments take, eve
 _DRAWS = 250  # in each chain, up to this many subjects. More subjects get fewer, but some
 _FEW_SUBJECTS = 64
 _FEWEST_DRAWS = 4
+# A logarithm at its bound is drawn this much nearer to it than the search went. At the bound itself a covariance would
+# be singular, and nothing could be simulated from the draws.
+_NEAR_BOUND = 7
 
 
 def default_draws(n_subjects: int) -> int:
@@ -72,9 +75,7 @@ def effect_groups(
 
     thetas = theta[:, None] + found.shape.steps(rng, reading.problem, chains * length)
     conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
-    values = quantities.in_the_limit(thetas, found.towards_bound)
-    if np.isinf(values).any():  # nothing could be predicted from such draws
-        values = np.where(np.isinf(values), quantities(reading.problem.expand(thetas)), values)
+    values = quantities(reading.problem.expand(thetas + _NEAR_BOUND * found.towards_bound[:, None]))
     population = quantities.named(values.T.reshape(*size, -1))
     at_estimate, at_draws = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
     groups |= {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}

@@ -51,7 +51,7 @@ def _reported(quantities: Quantities, estimate: Estimate) -> np.ndarray:
     """A parameter at its bound is reported there, and not where the search stopped."""
     if estimate.marginal is None:
         return quantities.at(estimate.theta)
-    return quantities.in_the_limit(estimate.theta[:, None], estimate.marginal.towards_bound)[:, 0]
+    return quantities.in_the_limit(estimate.theta, estimate.marginal.towards_bound)
 
 
 def _attributes(reading: Reading, settings: Mapping[str, Any]) -> dict[str, Any]:

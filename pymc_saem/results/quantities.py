@@ -57,13 +57,12 @@ class Quantities:
         """At one free θ."""
         return self(self.reading.problem.expand(theta)[:, None])[:, 0]
 
-    def in_the_limit(self, thetas: np.ndarray, towards_bound: np.ndarray) -> np.ndarray:
-        """At each column of the free ``thetas``, once the parameters that are at a bound have been taken there."""
-        expand = self.reading.problem.expand
-        here = self(expand(thetas))
+    def in_the_limit(self, theta: np.ndarray, towards_bound: np.ndarray) -> np.ndarray:
+        """At one free θ, once the parameters that are at a bound have been taken there."""
+        here = self.at(theta)
         if not towards_bound.any():
             return here
-        near, far = (self(expand(thetas + distance * towards_bound[:, None])) for distance in _TO_BOUND)
+        near, far = (self.at(theta + distance * towards_bound) for distance in _TO_BOUND)
         limit = np.where(np.abs(far) < _ZERO_BOUND * np.abs(here), 0, far)
         limit = np.where(np.abs(np.abs(limit) - 1) < _ROUNDING, np.sign(limit), limit)  # as of a correlation
         boundless = np.abs(far - near) > _SAME_BOUND * (np.abs(near) + np.abs(here))

@@ -14,9 +14,11 @@ from pymc_saem.errors import ModelError
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, result_groups
+from pymc_saem.model.coords import as_text
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.fingerprint import has_data_of
+from pymc_saem.results.labels import match_labels
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reached_estimates, recorded, recorded_settings, reopen
 from pymc_saem.studies.refit import Fitter
@@ -59,6 +61,16 @@ class Base:
     def named(self, given: Given | None, argument: str) -> Values:
         """Values by variable, with NaN for the elements that are not named."""
         return population.by_name(self.model, given, argument, self.reading.roles.population)
+
+    @cached_property
+    def bound_sides(self) -> np.ndarray:
+        """For each quantity, -1 or 1 if the fit reports it at its lower or upper bound, and otherwise 0."""
+        if "quantity_reached" not in self.fit:
+            return np.zeros(len(self.quantities.labels), int)
+        stored = match_labels(map(as_text, self.fit["quantity"].values), map(as_text, self.quantities.labels))
+        reported = self.fit["quantity_estimate"].values[stored]
+        lower, upper = self.bounds
+        return (stored >= 0) * ((reported == upper).astype(int) - (reported == lower))
 
     def require_own_data(self) -> None:
         if not has_data_of(self.reading, result_groups(self.idata)):

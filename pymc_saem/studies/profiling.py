@@ -161,7 +161,7 @@ def _limits(study: Study, base: Base, peak: Peak, estimate: np.ndarray, quantiti
 
     def job(j: int) -> Job:
         k, side = wanted[j]
-        axis = Axis(base.quantities.evaluation, k, Scales(estimate[k], lower[k], upper[k]))
+        axis = Axis(base.quantities.evaluation, k, Scales(estimate[k], lower[k], upper[k]), base.bound_sides[k])
         return partial(walk, axis, _SIDES[side], peak, z, study.stream(1, k, int(side == "upper")))
 
     # The value in the key keeps a checkpoint from serving a Deterministic that has been redefined.
@@ -179,7 +179,8 @@ def _tables(base: Base, estimate: np.ndarray, limits: Limits) -> tuple[pd.DataFr
         low = limits[k, "lower"]
         high = limits[k, "upper"]
         notes = [*_notes("lower", low, lower[k]), *_notes("upper", high, upper[k])]
-        rows[label] = estimate[k], low["limit"], high["limit"], ", ".join(notes) or CONVERGED
+        reported = {-1: lower[k], 0: estimate[k], 1: upper[k]}[base.bound_sides[k]]
+        rows[label] = reported, low["limit"], high["limit"], ", ".join(notes) or CONVERGED
         values = [*low["values"][::-1], estimate[k], *high["values"]]
         deviances = [*low["deviances"][::-1], 0, *high["deviances"]]
         points += [(label, *point) for point in zip(values, deviances, strict=True)]

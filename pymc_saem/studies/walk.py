@@ -48,6 +48,7 @@ class Axis:
     evaluation: Evaluation
     position: int
     scale: Scales
+    at_bound: int = 0  # the side on which the estimate is at its bound, if it is
 
     @property
     def bounded(self) -> bool:
@@ -55,6 +56,8 @@ class Axis:
 
     def heads_for_bound(self, side: int) -> bool:
         """Whether a walk to that side nears the bound that is closest to the estimate."""
+        if self.at_bound:
+            return side == self.at_bound
         scale = self.scale
         lower_is_closer = bool(scale.estimate - scale.low < scale.high - scale.estimate)
         return self.bounded and lower_is_closer == (side < 0)
@@ -114,6 +117,8 @@ class _Point(NamedTuple):
 @np.errstate(all="ignore")  # a quantity may overflow on the way to its bound
 def walk(axis: Axis, side: int, peak: Peak, z: float, seed: np.random.SeedSequence, fitter: Fitter) -> Record:
     """The limit is where the deviance is z². It is the quantity's bound if there is none, and NaN if fits fail."""
+    if side == axis.at_bound:  # further on, a density would only lose its digits
+        return {"limit": axis.natural(side * np.inf), "values": [], "deviances": [], "status": CONVERGED}
     problem = fitter.problem
     origin = axis.at(peak.full_theta)
     top = _objective(problem, peak.full_theta, peak.log_likelihood)

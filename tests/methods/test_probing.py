@@ -108,7 +108,7 @@ def test_eight_schools_have_no_spread(spelling, tmp_path):
     height = stats.norm.logpdf(SCHOOLS, pooled, SCHOOL_ERRORS).sum()
     bound = np.inf if spelling == "precision" else 0
     assert pymc_saem.summary(idata).loc["spread", "estimate"] == float(idata["estimate"]["spread"]) == bound
-    assert bound or not idata["posterior"]["spread"].any()
+    assert bound or idata["posterior"]["spread"].max() < 1e-3
     assert float(idata["fit"]["log_likelihood"]) == pytest.approx(height, abs=0.01)
 
     # What is made of the fit works at the bound.
@@ -126,7 +126,9 @@ def test_a_correlation_of_one_is_reported_as_one():
         chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=1, sd_dist=pm.HalfNormal.dist(1))
         u = pm.MvNormal("u", pm.Normal("mu", shape=2), chol=chol, shape=(12, 2))
         pm.Normal("y", u[:, :1] + u[:, 1:] * TIME, pm.HalfNormal("sigma"), observed=y)
-        np.testing.assert_array_equal(fit(draws=0)["estimate"]["chol_corr"], 1)
+        idata = fit()
+        np.testing.assert_array_equal(idata["estimate"]["chol_corr"], 1)
+        assert np.isfinite(pymc_saem.simulate(idata, uncertainty=True)["y"]).all()
 
 
 @pytest.mark.parametrize("seed", [0, 1, 4, 5])

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 from scipy.optimize import brentq, minimize
 from scipy.stats import chi2
 
@@ -125,3 +126,16 @@ def test_names_are_checked(base, layout, quiet):
         pymc_saem.profile(*base.args, var_names="omegas", **quiet)
     with pytest.raises(ModelError, match="sigma, which the fit did not move"):
         pymc_saem.profile(*layout.fitted(base.y, fixed={"sigma": 1}).args, var_names="sigma", **quiet)
+
+
+def test_an_estimate_at_an_infinite_bound_has_its_lower_limit():
+    hits = np.random.default_rng(1).binomial(45, 0.27, 18)
+    with pm.Model() as model:
+        mean, kappa = pm.Uniform("mean", 0, 1), pm.HalfNormal("kappa", 10)
+        pm.Binomial("hits", 45, pm.Beta("rate", mean * kappa, (1 - mean) * kappa, shape=18), observed=hits)
+    options = {"cores": 1, "random_seed": 0, "progressbar": False}
+    row = pymc_saem.profile(pymc_saem.fit(model, **options), model, var_names="kappa", **options).summary.loc["kappa"]
+    means = np.linspace(0.2, 0.35, 301)[:, None]
+    at_limit = stats.betabinom.logpmf(hits, 45, means * row["ci_lower"], (1 - means) * row["ci_lower"]).sum(1).max()
+    assert row["estimate"] == row["ci_upper"] == np.inf
+    assert stats.binom.logpmf(hits, 45, hits.mean() / 45).sum() - at_limit == pytest.approx(1.92, abs=0.1)
