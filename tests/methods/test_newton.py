@@ -11,7 +11,7 @@ from pymc_saem import Schedule
 from pymc_saem.core.shards import split
 from pymc_saem.integrate.metric import Metric
 from pymc_saem.methods.interface import Start
-from pymc_saem.methods.saem import newton
+from pymc_saem.methods.saem import newton, scores
 from pymc_saem.methods.saem.iteration import iteration
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.simulation import Plan, simulate
@@ -55,18 +55,20 @@ def drawn(problem, renewal):
 def test_with_the_transport_no_information_is_missing(problem, renewal):
     state, scale = drawn(problem, renewal)
     score = differentiate.jacobian(exact, THETA).df
-    np.testing.assert_allclose(newton.complete_scores(state), np.tile(score, (4, 1)), atol=0.01)
+    np.testing.assert_allclose(scores.complete_scores(state)[1].groups, np.tile(score, (4, 1)), atol=0.01)
     np.testing.assert_allclose(
-        newton.complete_curvature(state, scale), -differentiate.hessian(exact, THETA).ddf, atol=2
+        scores.complete_curvature(state, scale), -differentiate.hessian(exact, THETA).ddf, atol=2
     )
 
 
 def test_without_it_the_score_is_right_but_noisy(problem):
     state, scale = drawn(problem, None)
-    scores = newton.complete_scores(state)
-    np.testing.assert_allclose(scores.mean(0), differentiate.jacobian(exact, THETA).df, atol=4)
-    assert scores.std(0).min() > 0.1
-    assert newton.complete_curvature(state, scale)[0, 0] == pytest.approx(N / 0.9**2, rel=1e-3)
+    found = scores.complete_scores(state)[1]
+    np.testing.assert_allclose(found.groups.mean(0), differentiate.jacobian(exact, THETA).df, atol=4)
+    assert found.groups.std(0).min() > 0.1
+    # The missing information about mu: the conditional variance of a level, over the fourth power of omega.
+    assert found.within[0, 0] == pytest.approx(N / (1 / 0.9**2 + 2 / 1.9**2) / 0.9**4, rel=0.05)
+    assert scores.complete_curvature(state, scale)[0, 0] == pytest.approx(N / 0.9**2, rel=1e-3)
 
 
 def test_the_line_search_sees_the_marginal_likelihood(problem):
@@ -85,6 +87,29 @@ def test_it_arrives_in_a_few_iterations_where_plain_em_does_not(problem):
             run, shards = iteration(far, "fsaem", replace(run, newton=newton.Newton()), shards)
         gaps[m_step] = best - exact(run.phases.theta)
     assert gaps["newton"] < 0.01 and gaps["em"] > 0.5
+
+
+def test_the_prior_s_parameters_add_no_evaluations_to_the_curvature(problem):
+    state, scale = drawn(problem, "stencil")
+    kernels = []
+
+    def density(kernel, theta, phi, subjects):
+        kernels.extend([kernel] * phi.shape[2])
+        return problem.density(kernel, theta, phi, subjects)
+
+    costly = replace(state, problem=replace(problem, density=density, cost=1e6))
+    curvature = scores.complete_curvature(costly, scale)
+    np.testing.assert_allclose(curvature, -differentiate.hessian(exact, THETA).ddf, atol=2)
+    assert kernels.count("gradient") == 3 * 256 // 4  # the point itself, the level and sigma
+
+
+def test_a_worn_stencil_does_not_shake_a_weak_variance(problem):
+    best = -optimize.minimize(lambda theta: -exact(theta), THETA).fun
+    far = problem.starting_at(np.array([4.0, np.log(2), 0]))
+    run, shards = begun(far, annealing=0, chains=16)
+    for _ in range(12):
+        run, shards = iteration(far, "fsaem", run, shards)
+    assert max(best - exact(theta) for theta in run.phases.history.thetas[6:]) < 0.3**2 / 2
 
 
 @pytest.mark.parametrize("seed", range(10))

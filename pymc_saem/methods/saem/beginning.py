@@ -8,9 +8,9 @@ from pymc_saem._util.seeds import child
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, split, summed
 from pymc_saem.integrate.conditionals import Conditionals, feasible_start, widening
-from pymc_saem.integrate.metric import Metric
 from pymc_saem.methods.interface import History, InfeasibleStart
 from pymc_saem.methods.saem.closed_form import ClosedForm
+from pymc_saem.methods.saem.curvature import Curvature
 from pymc_saem.methods.saem.iteration import Run, iteration, kernels_at
 from pymc_saem.methods.saem.newton import Newton
 from pymc_saem.methods.saem.schedule import Schedule
@@ -79,7 +79,7 @@ class Beginning:
             phases=Phases.after(schedule, self.accuracy, history),
             scale=scale,
             widening=np.where(np.abs(rates) > _WIDENS, rates, 0) / n,
-            curvature=np.diag(n / scale**2),
+            curvature=Curvature.of(np.diag(n / scale**2)),
             newton=Newton(),
             closed_form=ClosedForm.of(problem, chains, scale) if schedule.m_step == "em" else None,
         )
@@ -103,7 +103,7 @@ class Beginning:
                 break
 
         # A few subjects may say nothing of a parameter, or may send it to a bound that all of them would not.
-        metric = Metric.of(run.curvature, problem.bounded, run.scale)
+        metric = run.curvature.complete(problem.bounded, run.scale)
         theta = np.where(np.abs(run.phases.theta - start) > _CLEAR_MOVE * metric.unit, run.phases.theta, start)
         if not metric.length(theta - start) > _CLEAR_MOVE * np.sqrt(len(start)):
             return None

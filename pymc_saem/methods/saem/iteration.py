@@ -11,8 +11,11 @@ from pymc_saem.integrate.metric import Metric
 from pymc_saem.mcmc.sweep import KERNELS
 from pymc_saem.methods.saem import simulation
 from pymc_saem.methods.saem.closed_form import ClosedForm, with_statistics
-from pymc_saem.methods.saem.newton import Newton, complete_curvature, complete_scores, with_transport
+from pymc_saem.methods.saem.curvature import Curvature
+from pymc_saem.methods.saem.newton import Newton, with_transport
+from pymc_saem.methods.saem.pools import with_pools
 from pymc_saem.methods.saem.schedule import REFERENCE_KERNELS, Schedule
+from pymc_saem.methods.saem.scores import complete_curvature, complete_scores
 from pymc_saem.methods.saem.simulation import Chains
 from pymc_saem.methods.saem.stopping import Phases
 
@@ -31,7 +34,7 @@ class Run:
     phases: Phases
     scale: np.ndarray  # as in `Estimate`
     widening: np.ndarray
-    curvature: np.ndarray  # of the complete-data log-likelihood
+    curvature: Curvature
     newton: Newton
     closed_form: ClosedForm | None  # if the M-step is the papers'
 
@@ -42,6 +45,7 @@ class Plan:
 
     moves: simulation.Plan
     renewal: str | None  # of the transport
+    thorough: bool  # as in `with_pools`
     curvature: bool  # whether to measure it
     step_size: float | None  # with which to average the sufficient statistics, if they are needed
 
@@ -51,6 +55,8 @@ class Expectation(NamedTuple):
 
     counts: np.ndarray  # the moves accepted and tried by each of KERNELS
     scores: np.ndarray  # (groups of chains, parameters)
+    within: np.ndarray  # as in `Scores`
+    between: np.ndarray
     curvature: np.ndarray
 
 
@@ -65,16 +71,19 @@ def iteration(problem: Problem, method: str, run: Run, shards: Shards[Chains]) -
     # Stochastic approximation: of the complete-data log-likelihood, by its slope and curvature.
     prior_slope, prior_curvature = problem.prior_terms(theta, run.scale)
     score = drawn.scores.mean(0) + prior_slope
-    curvature = _averaged(run, plan, drawn.curvature + prior_curvature)
-    metric = Metric.of(curvature, problem.bounded, run.scale)
+    curvature = _averaged(run, plan, _measured(problem, run, drawn, prior_curvature))
+    metric = curvature.complete(problem.bounded, run.scale)
     scale = _rescaled(problem, metric, run.scale)
 
     # Maximisation: move θ uphill by this iteration's step size.
     if run.closed_form is None:
-        newton, step = run.newton.step(problem, shards, run.phases, run.widening > 0, metric, score)
+        # The spread of these very draws would bias the step: a large score would shorten its own.
+        known = curvature if run.phases.step_size == 1 or plan.renewal else run.curvature
+        observed = known.observed(run.phases.step_size, problem.bounded, run.scale)
+        newton, step = run.newton.step(problem, shards, run.phases, run.widening > 0, observed, score)
     else:
         newton = run.newton
-        step = run.closed_form.step(problem, shards, run.phases, scale, curvature, score)
+        step = run.closed_form.step(problem, shards, run.phases, scale, curvature.differenced, score)
 
     phases = run.phases.recorded(theta + step, _figures(run, drawn), metric, score, drawn.scores)
     return replace(run, phases=phases, scale=scale, curvature=curvature, newton=newton), shards
@@ -82,11 +91,15 @@ def iteration(problem: Problem, method: str, run: Run, shards: Shards[Chains]) -
 
 def _expectation(state: Chains, theta: np.ndarray, scale: np.ndarray, plan: Plan) -> tuple[Chains, Expectation]:
     state, counts = simulation.simulate(state, theta, plan.moves)
-    state = with_transport(state, plan.renewal, scale)
+    if plan.renewal == "learnt" and plan.moves.kernels is None:
+        state = with_pools(state, scale, plan.thorough)
+    else:
+        state = with_transport(state, plan.renewal, scale)
+    state, scores = complete_scores(state)
     if plan.step_size is not None:
         state = with_statistics(state, plan.step_size)
     curvature = complete_curvature(state, scale) if plan.curvature else np.zeros((len(theta), len(theta)))
-    return state, Expectation(counts, complete_scores(state), curvature)
+    return state, Expectation(counts, *scores, curvature)
 
 
 def kernels_at(method: str, schedule: Schedule, iteration: int) -> tuple[str, ...] | None:
@@ -103,11 +116,11 @@ def _plan(method: str, run: Run) -> tuple[Run, Plan]:
     due = phases.iterations % _CURVATURE_EVERY == 0
     if run.closed_form is not None:
         moves = _moves(method, phases, _EM_ADAPTATION, rescue=False, needs_modes=False)
-        return run, Plan(moves, None, due or bool(run.closed_form.rest.any()), phases.step_size)
+        return run, Plan(moves, None, False, due or bool(run.closed_form.rest.any()), phases.step_size)
     newton, renewal = run.newton.renewal(phases, run.scale)
     changing = phases.exploring or renewal is not None
     moves = _moves(method, phases, 1, rescue=phases.exploring, needs_modes=changing)
-    return replace(run, newton=newton), Plan(moves, renewal, due or changing, None)
+    return replace(run, newton=newton), Plan(moves, renewal, phases.alone, due or changing, None)
 
 
 def _moves(method: str, phases: Phases, adaptation: float, rescue: bool, needs_modes: bool) -> simulation.Plan:
@@ -123,14 +136,23 @@ def _moves(method: str, phases: Phases, adaptation: float, rescue: bool, needs_m
     )
 
 
-def _averaged(run: Run, plan: Plan, measured: np.ndarray) -> np.ndarray:
-    """The curvature. While θ travels, or with a new transport, the old one says nothing."""
-    if not plan.curvature:
-        return run.curvature
-    if run.phases.exploring or plan.renewal or run.phases.iterations == 0:
+def _averaged(run: Run, plan: Plan, measured: Curvature) -> Curvature:
+    """While θ travels, or with a new transport, the old curvature says nothing."""
+    phases = run.phases
+    if phases.exploring or plan.renewal or phases.iterations == 0:
         return measured
-    weight = run.phases.step_size if run.closed_form else min(run.phases.step_size, _CURVATURE_WEIGHT)
-    return (1 - weight) * run.curvature + weight * measured
+    weight = phases.step_size if run.closed_form else min(phases.step_size, _CURVATURE_WEIGHT)
+    if not plan.curvature:
+        measured = replace(measured, differenced=run.curvature.differenced)
+    return run.curvature.towards(measured, weight)
+
+
+def _measured(problem: Problem, run: Run, drawn: Expectation, prior_curvature: np.ndarray) -> Curvature:
+    measured = Curvature.of(drawn.curvature + prior_curvature)
+    if run.closed_form is not None or run.phases.travelling:
+        return measured
+    total = drawn.scores.mean(0)
+    return replace(measured, within=drawn.within, between=drawn.between - np.outer(total, total) / problem.n_subjects)
 
 
 def _rescaled(problem: Problem, metric: Metric, scale: np.ndarray) -> np.ndarray:

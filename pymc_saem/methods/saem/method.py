@@ -73,7 +73,7 @@ class Saem:
             theta=phases.estimate,
             scale=run.scale,
             widening=run.widening,
-            curvature=run.curvature,
+            curvature=run.curvature.differenced,
             shards=shards,
             restart=not phases.history.piloted,  # after a pilot, the first search began there with θ already near
             correct_transport=not (quiet and problem.n_subjects >= _MANY_SUBJECTS),

@@ -8,13 +8,10 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.integrate.proposal import learn
-from pymc_saem.integrate.transport import HALVINGS, Transport, difference_step
+from pymc_saem.integrate.transport import HALVINGS, Transport
+from pymc_saem.methods.saem.pools import without_pools
 from pymc_saem.methods.saem.simulation import Chains
 from pymc_saem.methods.saem.stopping import Phases
-
-_GROUPS = (4, 3, 2, 1)  # of chains, whose scores' spread gives the noise: the first that divides them evenly
-_DIFFERENCE = 1e-5  # of a parameter's scale: the step by which the score is differenced
-_CURVATURE_SHARE = 4  # one chain in so many gives the curvature, which need only be rough
 
 _LENGTHS = 0.5 ** np.arange(HALVINGS + 1)  # that a line search tries at once
 _SHRINKINGS = (1, 1 / 16, 1 / 256)  # of them all, in turn
@@ -27,10 +24,13 @@ _DAMPINGS = (1e-3, 10)  # ...within this range, against a scaled curvature of on
 _ZERO_START = 1e-8  # such a start says nothing of a parameter's size
 _FASTEST_ANNEALING = 0.1
 
-_TRAVEL_ITERATIONS = 8  # θ is taken to travel for so many iterations, and while...
-_TRAVEL_STEP = 4  # ...a step is longer than this, in standard errors
+_TRAVEL_ITERATIONS = 8  # θ is taken to travel for so many iterations at least
 _NOISY = 0.1  # the variance of a step, in standard errors, from which a better transport is worth learning
+_FAINT = 1e-3  # the same for the long run that has no refinement
 _STALE = 0.15  # of a parameter's scale: a move that calls for a new stencil
+# A stencil can be exact where it was made and noisy close by. Its noise lengthens the steps, which wear it further.
+_WORN = 100  # times the variance of a step when it was new...
+_NOTICEABLE = 0.01  # ...and at least this variance
 _RELEARN_EXPLORING = 5  # iterations
 _RELEARN_SMOOTHING = 50
 
@@ -42,21 +42,30 @@ class Newton:
     damping: float = 0.0
     stencilled: int | None = None  # the iteration at which the stencil was last used
     learnt: int | None = None  # the iteration at which the transport in use was fitted to a pilot sample
+    fragile: bool = False  # whether a stencil has worn, so that each iteration needs a new one
 
     def renewal(self, phases: Phases, scale: np.ndarray) -> tuple["Newton", str | None]:
         """How to renew the transport in this iteration, if at all.
 
-        The ``"stencil"`` is cheap, and serves while θ travels. A run that is slow to settle needs a ``"learnt"`` one.
+        The ``"stencil"`` is cheap, and serves while θ travels. A noisy run needs a ``"learnt"`` one.
         """
         now = phases.iterations
-        travelling = now < _TRAVEL_ITERATIONS or phases.last_step > _TRAVEL_STEP
-        if travelling or (self.learnt is None and phases.noise.max() < _NOISY):
-            if self._stencil_serves(phases, scale):
+        travelling = now < _TRAVEL_ITERATIONS or phases.travelling
+        good_enough = phases.noise.max() < (_FAINT if phases.alone else _NOISY)
+        if travelling or (self.learnt is None and good_enough):
+            fragile = self.fragile or self._stencil_is_worn(phases)
+            if not fragile and self._stencil_serves(phases, scale):
                 return self, None
-            return replace(self, stencilled=now, learnt=None), "stencil"
+            return replace(self, stencilled=now, learnt=None, fragile=fragile), "stencil"
         if self.learnt is None or now - self.learnt >= (_RELEARN_EXPLORING if phases.exploring else _RELEARN_SMOOTHING):
             return replace(self, learnt=now), "learnt"
         return self, None
+
+    def _stencil_is_worn(self, phases: Phases) -> bool:
+        if self.stencilled is None or self.learnt is not None or phases.travelling:
+            return False
+        when_new = phases.noises[self.stencilled - phases.iterations].max()
+        return bool(phases.noises[-1].max() > max(_WORN * when_new, _NOTICEABLE))
 
     def _stencil_serves(self, phases: Phases, scale: np.ndarray) -> bool:
         if self.stencilled is None or self.learnt is not None:
@@ -94,32 +103,15 @@ def _box(bounded: np.ndarray, phases: Phases, spread: np.ndarray) -> tuple[np.nd
 
 
 def with_transport(state: Chains, renewal: str | None, scale: np.ndarray) -> Chains:
-    if renewal is None or state.jumps:
+    """Pools end when θ travels again, since it leaves their proposals behind."""
+    if renewal is None:
+        return state
+    state = without_pools(state)
+    if state.jumps:
         return state
     if renewal == "stencil":
         return replace(state, transport=Transport.from_stencil(state.problem, state.theta, scale, state.modes))
     return replace(state, transport=learn(state, scale).transport)
-
-
-def complete_scores(state: Chains) -> np.ndarray:
-    """The complete-data score with φ carried along, averaged over each group of chains: (groups, parameters)."""
-    phi = state.chains.phi
-    groups = next(count for count in _GROUPS if phi.shape[2] % count == 0)
-    out = state.problem.evaluate("gradient", state.theta, phi)
-    return state.transport.total_scores(out, state.transport.offsets(phi), groups)
-
-
-def complete_curvature(state: Chains, scale: np.ndarray) -> np.ndarray:
-    """Minus the derivative of that score."""
-    p = len(state.theta)
-    few = -(-state.chains.phi.shape[2] // _CURVATURE_SHARE)
-    step = difference_step(state.theta, scale, _DIFFERENCE)
-    steps = step[:, None] * np.eye(p, p + 1, 1)
-    moved, offsets = state.transport.nudged(state.chains.phi[:, :, :few], steps)
-    out = state.problem.evaluate("gradient", np.repeat(state.theta[:, None] + steps, few, axis=1), moved)
-    scores = state.transport.total_scores(out, offsets, p + 1)
-    bend = (scores[0] - scores[1:]) / step[:, None]
-    return (bend + bend.T) / 2
 
 
 def gains(state: Chains, step: np.ndarray) -> tuple[np.ndarray]:

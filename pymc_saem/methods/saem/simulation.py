@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.modes import conditional_gaussian
 from pymc_saem.integrate.roughness import along_effects
@@ -16,7 +17,8 @@ from pymc_saem.mcmc.sweep import KERNELS, WALK_AT_MODE, sweep
 # A Gaussian's tails can be too light, and an independence sampler then sticks in them. So a subject gets further
 # kernels once nlme-IMH's acceptance has been below these rates. It keeps them from then on, because a choice that
 # followed the state of its chains would bias them.
-_HELPERS = ((0.95, (WALK_AT_MODE,)), (0.4, (KERNELS["prior"], KERNELS["component"])))
+POOR_ACCEPTANCE = 0.4
+_HELPERS = ((0.95, (WALK_AT_MODE,)), (POOR_ACCEPTANCE, (KERNELS["prior"], KERNELS["component"])))
 _BEHIND = 12  # no draw lies this far below its mode's log density, beyond one for each effect: the chain has lagged
 _FIRST_WALK = 0.5  # prior standard deviations, when no mode says better
 _PROBE_WIDTH = 0.5  # standard deviations: the points at which the scale of each parameter is first judged
@@ -37,6 +39,9 @@ class Chains(Conditionals):
     lowest_acceptance: np.ndarray
     walk_scale: np.ndarray  # as in `Transition`
     statistics: Statistics
+    pool_size: np.ndarray  # the points from which each of a subject's chains is scored: one, if it has no pool
+    several_modes: np.ndarray  # whether a search has found that it has them
+    wide: Gaussian  # most of a pool comes from it: it has the conditional moments, or spans several modes
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,9 @@ def start_chains(state: Conditionals, chains: int, at_modes: bool) -> tuple[Chai
         lowest_acceptance=np.ones(n),
         walk_scale=walk_scale,
         statistics=Statistics(state.modes.mean, np.zeros((n, d, d))),
+        pool_size=np.ones(n, int),
+        several_modes=np.zeros(n, bool),
+        wide=state.modes,
     )
     probe = state.modes.place(_PROBE_WIDTH * state.rng.standard_normal((n, d, _PROBE_POINTS)))
     out = problem.evaluate("gradient", state.theta, probe)
@@ -88,7 +96,7 @@ def simulate(state: Chains, theta: np.ndarray, plan: Plan) -> tuple[Chains, np.n
         return state, counts
     state = replace(state, lowest_acceptance=np.minimum(state.lowest_acceptance, state.acceptance))
     for rate, kernels in _HELPERS:
-        which = np.flatnonzero(state.lowest_acceptance < rate)
+        which = np.flatnonzero((state.lowest_acceptance < rate) & (state.pool_size == 1))
         if len(which):
             state, more = _swept(state, kernels, which, plan)
             counts += more
@@ -110,11 +118,17 @@ def carried(state: Chains, theta: np.ndarray) -> Chains:
         log_density[lost] = state.problem.value(theta, old[lost, :, :-1], lost)
     chains = State(new[:, :, :-1], log_density)
     modes = replace(state.modes, mean=new[:, :, -1])
-    return replace(state, theta=theta, chains=chains, modes=modes, transport=state.transport.after(flow))
+    wide = state.transport.carry_gaussian(flow, state.wide) if state.pool_size.max() > 1 else state.wide
+    return replace(state, theta=theta, chains=chains, modes=modes, wide=wide, transport=state.transport.after(flow))
 
 
 def _rescued(state: Chains) -> Chains:
     behind = state.chains.log_density < state.peak[:, None] - _BEHIND - state.problem.n_effects
+    return returned(state, behind)
+
+
+def returned(state: Chains, behind: np.ndarray) -> Chains:
+    """With some chains, a mask (subjects, chains), put back at the mode."""
     if not behind.any():
         return state
     phi = np.where(behind[:, None], state.modes.mean[:, :, None], state.chains.phi)

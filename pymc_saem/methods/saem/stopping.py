@@ -8,6 +8,8 @@ from pymc_saem.integrate.metric import Metric
 from pymc_saem.methods.interface import History
 from pymc_saem.methods.saem.schedule import Schedule
 
+_FINE = 0.1  # an accuracy that only a run without refinement asks for
+_TRAVEL_STEP = 4  # noise alone seldom makes a longer step
 _RECENT = 3  # iterations over which the noise of a step is averaged
 _CALM_NOISE = 4  # exploring is calm when the squared score is within this many times its noise...
 _CALM_EACH = 0.02  # ...and this much for each parameter, since a nearly exact score has no noise
@@ -46,6 +48,16 @@ class Phases:
     @property
     def iterations(self) -> int:
         return self.history.iterations
+
+    @property
+    def alone(self) -> bool:
+        """Whether so small an error is asked for that what a few difficult subjects add to it matters."""
+        return self.accuracy < _FINE
+
+    @property
+    def travelling(self) -> bool:
+        """Whether θ may still be far from the estimate."""
+        return not self.iterations or self.last_step > _TRAVEL_STEP
 
     @property
     def exploring(self) -> bool:
@@ -130,7 +142,9 @@ class Phases:
     def _smoothed_further(self, metric: Metric) -> "Phases":
         em = self.schedule.m_step == "em"
         drift = metric.length(self.theta - self.history.thetas[-1 - self.smoothed]) ** 2
-        drifted = drift > _DRIFT_NOISE * self.noise.sum() + _DRIFT_EACH * len(self.theta)
+        # The distance is from a noisy iterate, and three iterations seldom see the rare draws that make most noise.
+        noise = max(self.noise.sum(), np.mean(self.noises[-self.smoothed - _RECENT :], axis=0).sum())
+        drifted = drift > _DRIFT_NOISE * noise + _DRIFT_EACH * len(self.theta)
         if drifted and self.schedule.exploration is None and not em:
             return replace(self, calm=0, history=replace(self.history, explored=None))
         # Successive scores are correlated, which about doubles the variance of their mean.
