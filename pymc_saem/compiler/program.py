@@ -1,10 +1,11 @@
 """A subject's log density with its data, and the kernels derived from it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.gradient import backpropagate, below_rows, gradient
 from pymc_saem.compiler.graph import GROWING, PHI, ROW, THETA, Graph, Node, ancestors, degree
 from pymc_saem.compiler.tangent import with_partials
@@ -13,7 +14,7 @@ _QUADRATIC = 2
 _BRANCHES = frozenset({"lt", "le", "eq", "abs", "sign", "max", "min", "floor", "ceil", "trunc", "rint", "fmod", "run"})
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``. Nothing is padded."""
 
@@ -21,7 +22,7 @@ class Table:
     columns: np.ndarray  # (rows, columns)
 
 
-@dataclass(frozen=True)
+@frozen
 class RowTerm:
     """The log density of each row of one table, with its mean and sd if it is Gaussian."""
 
@@ -29,7 +30,7 @@ class RowTerm:
     gaussian: tuple[Node, Node] | None
 
 
-@dataclass(frozen=True)
+@frozen
 class Program:
     """log p(y, φ; θ) of one subject: ``prior``, plus ``terms[t]`` summed over the subject's rows of ``tables[t]``."""
 

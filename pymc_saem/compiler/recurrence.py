@@ -15,20 +15,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.graph import ROW, SUBJECT, Graph, Node, Operand, ancestors
 
 REGISTERS = ("state", "control")
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@frozen
 class Assign:
     """Compute all the values, and then put them in their registers."""
 
     values: Mapping[Node, Node]
 
 
-@dataclass(frozen=True)
+@frozen
 class Repeat:
     """Run the body while the condition holds, or at most ``once``. Each series decides for itself."""
 

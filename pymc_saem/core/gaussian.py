@@ -1,14 +1,13 @@
 """A Gaussian distribution for each subject's φ."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.problem import Which
 
 
-@dataclass(frozen=True)
+@frozen
 class Gaussian:
     """φ = mean + root @ u with u standard normal. ``root`` and its ``inverse`` are upper triangular."""
 

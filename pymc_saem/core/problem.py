@@ -1,11 +1,13 @@
 """All that the algorithms know of a model: independent subjects, each with a vector φ, and one population vector θ."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Protocol
 
 import numpy as np
+
+from pymc_saem._util.frozen import frozen
 
 Which = slice | np.ndarray  # some of the subjects: their positions, or a mask
 EVERYONE = slice(None)
@@ -36,7 +38,7 @@ class Density(Protocol):
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Problem:
     """Its methods take and differentiate by the free elements of θ alone."""
 

@@ -9,13 +9,14 @@ import operator
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem._util.seeds import child
 from pymc_saem.core.executors import Cluster, Executor
 from pymc_saem.core.problem import Density, Problem
@@ -39,7 +40,7 @@ _MOST_SHARDS = 16  # that are made only for speed
 _WORTH_FINDING_BLAS = 200  # subjects; with fewer, finding the library takes longer than its threads waste
 
 
-@dataclass(frozen=True)
+@frozen
 class Shard:
     """Some subjects, and their random stream. Each stage of a method has a subclass, with what it knows of them.
 

@@ -1,12 +1,13 @@
 """Puts the groups of a result together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.fitting.optima import optima_group
 from pymc_saem.fitting.search import Standing
 from pymc_saem.integrate import draws
@@ -18,7 +19,7 @@ from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import Remarks
 
 
-@dataclass(frozen=True)
+@frozen
 class Drawn:
     """The part of a result that needs the subjects' conditional distributions."""
 

@@ -1,10 +1,11 @@
 """SAEM with the censored values among the missing data (Samson, Lavielle and Mentré, section 3)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.executors import Executor
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import split
@@ -20,7 +21,7 @@ from pymc_saem.model.reading import Reading
 _LENGTHS = {True: (100, 50), False: (3000, 1000)}  # with refinement; and without, the paper's
 
 
-@dataclass(frozen=True)
+@frozen
 class Gibbs:
     """A `Method`. The imputation holds one set of values, so there is one chain for each subject, in this process."""
 

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Changed, Tree
 from pymc_saem._util.seeds import child
 from pymc_saem.core.executors import Executor
@@ -19,7 +20,7 @@ _STARTS = 2**20  # the random streams of later starts are children of this one, 
 _MOST_RETRIES = 10  # a likelihood that keeps rising has no maximum to find
 
 
-@dataclass(frozen=True)
+@frozen
 class Attempt:
     """One start, as far as it has come."""
 
@@ -27,7 +28,7 @@ class Attempt:
     estimate: Estimate
 
 
-@dataclass(frozen=True)
+@frozen
 class Standing:
     """Where a search has got to."""
 
@@ -41,7 +42,7 @@ class Standing:
         return self.best or self.current
 
 
-@dataclass(frozen=True)
+@frozen
 class Saved:
     """The start that was in progress when a checkpoint was written."""
 
@@ -50,7 +51,7 @@ class Saved:
     state: Tree
 
 
-@dataclass(frozen=True)
+@frozen
 class Search:
     reading: Reading
     method: Method

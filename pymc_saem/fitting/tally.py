@@ -1,10 +1,11 @@
 """Where the starts of a fit have ended: which is the best, and which of them share an optimum."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.methods.interface import Marginal
@@ -17,7 +18,7 @@ _SAME_OPTIMUM = {True: 0.5, False: 1.5}
 _SAME_ERRORS = 4
 
 
-@dataclass(frozen=True)
+@frozen
 class Outcome:
     """Where one start ended. If it could not begin, all that is NaN."""
 
@@ -62,7 +63,7 @@ class Outcome:
         return level and not apart.any()
 
 
-@dataclass(frozen=True)
+@frozen
 class Tally:
     """What is known across starts. A checkpoint holds it."""
 

@@ -1,9 +1,8 @@
 """Decides which subjects get more importance points."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.points import MAX_LEVEL
 
@@ -22,7 +21,7 @@ _GAIN = 3  # with more of them
 _FORESIGHT = 5  # doublings: a forecast of the variance is worth nothing further ahead
 
 
-@dataclass(frozen=True)
+@frozen
 class Budget:
     """What all the shards share."""
 
@@ -30,7 +29,7 @@ class Budget:
     slack: float  # the most by which a costly stage may multiply the variance that it aims for
 
 
-@dataclass(frozen=True)
+@frozen
 class Allocation:
     """For one shard. Variances are (subjects, figures), in units in which each figure's total may be one."""
 

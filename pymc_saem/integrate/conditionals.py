@@ -1,10 +1,11 @@
 """Where each subject's conditional distribution p(φ | y; θ) lies: the state that every method builds on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.core.shards import Shard
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
@@ -16,7 +17,7 @@ _WIDENING_STEP = 0.1  # of a logarithm
 _WARM_STEPS = 8  # of Newton's method from the last mode, which is enough while θ moves by small steps
 
 
-@dataclass(frozen=True)
+@frozen
 class Conditionals(Shard):
     theta: np.ndarray  # what the rest is conditional on
     prior: Gaussian  # of φ, when it was last needed

@@ -1,9 +1,10 @@
 """From the observed information to a covariance, leaving out what the data do not determine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate.metric import longest_step
 
 ESTIMATED = "estimated"
@@ -26,7 +27,7 @@ _WEAK = 0.5  # the information of a logarithm below which...
 _HEADING = 0.3  # ...a Newton step of this length shows that it is heading for its bound
 
 
-@dataclass(frozen=True)
+@frozen
 class Evidence:
     """What importance sampling has found at a point, with the log prior's part."""
 
@@ -37,7 +38,7 @@ class Evidence:
     n_subjects: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Information:
     matrix: np.ndarray
     status: np.ndarray  # of each parameter

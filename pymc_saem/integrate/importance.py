@@ -1,10 +1,11 @@
 """Importance sampling on one shard. Independent replicates of the points give every figure its Monte Carlo error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate import other_modes, points
 from pymc_saem.integrate.allocation import Allocation, Budget
 from pymc_saem.integrate.conditionals import Conditionals
@@ -25,7 +26,7 @@ _MOST_GAIN = 8  # a variance that seems to fall by more at one doubling has been
 _UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
 
 
-@dataclass(frozen=True)
+@frozen
 class Integrals:
     """Sums of weights and of weighted scores. Subject i has 2 ** level[i] points in each replicate."""
 
@@ -72,12 +73,12 @@ def jackknife(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return REPLICATES * values[:, 0] - (REPLICATES - 1) * mean, errors
 
 
-@dataclass(frozen=True)
+@frozen
 class Sampled(Proposals):
     integrals: Integrals  # with the score
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What `sample` does."""
 

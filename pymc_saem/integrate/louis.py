@@ -3,11 +3,12 @@
 That derivative is Louis's formula: the mean complete-data curvature, less the variance of the complete-data score.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate import points
@@ -31,7 +32,7 @@ class _Sums(Protocol):
         """Each subject's fall of the score along each step, and the jackknife's errors of it."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     theta: np.ndarray  # near the shard's own
     steps: np.ndarray  # (parameters, steps)

@@ -1,8 +1,8 @@
 """Distances between population vectors in standard errors, and Newton's step, from a curvature of any sign."""
 
-from dataclasses import dataclass
-
 import numpy as np
+
+from pymc_saem._util.frozen import frozen
 
 # A logarithm with less information than this has gone to its bound, and further steps would only lose precision.
 NEGLIGIBLE = 1e-4
@@ -12,7 +12,7 @@ _CONDITION = 1e-13  # far from the optimum the largest eigenvalue can be so larg
 _TRULY_NEGATIVE = -0.999  # a scaled diagonal is ±1 unless it was negligible, and then it counts as positive
 
 
-@dataclass(frozen=True)
+@frozen
 class Metric:
     """A curvature made positive definite: negative eigenvalues count as positive, so a step leaves a saddle."""
 

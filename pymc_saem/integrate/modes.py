@@ -1,10 +1,10 @@
 """Gaussian approximations at each subject's mode, by Newton's method for all subjects at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, factor
 from pymc_saem.core.problem import Problem
@@ -24,7 +24,7 @@ _FLATTEST = 0.1  # of the last curvature: a repaired one stays above it, so that
 _CONDITION = 1e-10  # the least eigenvalue of a repaired curvature, against its largest
 
 
-@dataclass(frozen=True)
+@frozen
 class _Surface:
     """A log density of φ. Each function's last argument is the positions of the subjects in question."""
 

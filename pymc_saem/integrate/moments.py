@@ -1,9 +1,8 @@
 """Moves a Gaussian to the mean and covariance of a subject's conditional distribution, by importance sampling."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem
@@ -17,7 +16,7 @@ _MOVED_FAR = 0.15  # the divergence between the old and the new Gaussian, beyond
 _UNEVEN = 0.4  # so does an effective size below this share of what a Gaussian target would have
 
 
-@dataclass(frozen=True)
+@frozen
 class Fitted:
     gaussian: Gaussian
     offset: np.ndarray  # the largest log weight that was seen
@@ -66,7 +65,7 @@ def fit_moments(
     return Fitted(old.compose(Gaussian.from_covariance(mean, covariance)), target.top + old.log_volume, unsettled)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Moments:
     """Of weighted points in standard coordinates."""
 

@@ -1,9 +1,10 @@
 """Looks for further modes of each subject's conditional distribution, which a proposal at one mode would miss."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.conditionals import Conditionals
@@ -20,7 +21,7 @@ _APART = 3  # standard deviations: the heavy tails of the proposal cover a mode 
 _MATTERS = 1e-4  # the least mass of a mode, against the largest
 
 
-@dataclass(frozen=True)
+@frozen
 class Candidates:
     """Where searches from several starts ended. Each array is (subjects, starts, ...)."""
 
@@ -34,7 +35,7 @@ class Candidates:
         return self.flat[np.arange(n) * count + start]
 
 
-@dataclass(frozen=True)
+@frozen
 class Spanning:
     """The subjects that have several modes, and for each a Gaussian that covers them all."""
 

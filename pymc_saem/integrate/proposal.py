@@ -1,11 +1,12 @@
 """Fits each subject's importance proposal, and its transport, to weighted pilot points."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.integrate import points
@@ -18,7 +19,7 @@ _SHEARED = 6  # effects, up to which a correction of the transport may shear: be
 _LEAST_RIDGE = 1e-10  # of the trace, to keep the normal equations regular
 
 
-@dataclass(frozen=True)
+@frozen
 class Proposals(Conditionals):
     proposal: Gaussian  # at the conditional moments; `points` gives it heavy tails
     offset: np.ndarray  # about the largest log weight under it

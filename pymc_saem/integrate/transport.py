@@ -7,12 +7,12 @@ likelihood, and the score has little Monte Carlo error.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem, Which
@@ -30,7 +30,7 @@ class Flow(NamedTuple):
     stretch: np.ndarray  # (subjects, effects, effects)
 
 
-@dataclass(frozen=True)
+@frozen
 class Transport:
     """dφ/dθ[k] = field[:, :, :, k] @ (φ - centre, 1). Its linear part is upper triangular.
 

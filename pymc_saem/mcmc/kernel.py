@@ -1,17 +1,17 @@
 """What a kernel is: a move, with the choice of its proposal and the adaptation of its step size."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem
 from pymc_saem.mcmc.metropolis import State
 
 
-@dataclass(frozen=True)
+@frozen
 class Conditional:
     """The distribution of φ given the data and θ, which the chains sample, and two Gaussians to propose from.
 

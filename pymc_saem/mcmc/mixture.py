@@ -1,10 +1,10 @@
 """An independence proposal that is Gaussian where that is enough, with heavy tails and a second part where not."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.formula import Operations, evaluate
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.mcmc import tails
@@ -12,7 +12,7 @@ from pymc_saem.mcmc import tails
 _FACTORS = 4  # densities that are multiplied before a logarithm is taken: so few cannot underflow
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixture:
     """``main``, or ``rival`` with probability ``rival_share``.
 

@@ -1,10 +1,11 @@
 """The Monte Carlo errors that importance sampling aims for, and the points that it begins with."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.allocation import LARGE_STUDY, Budget
 from pymc_saem.integrate.points import first_level
@@ -44,7 +45,7 @@ class Aim(NamedTuple):
         return Aim(factor * self.error, self.budget)
 
 
-@dataclass(frozen=True)
+@frozen
 class Aims:
     likelihood: Aim
     estimate: Aim  # in standard errors

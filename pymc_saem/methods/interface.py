@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Protocol
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Tree
 from pymc_saem.core.executors import Executor
 from pymc_saem.core.problem import Problem
@@ -24,7 +25,7 @@ class InfeasibleStart(ValueError):
         self.subjects = subjects
 
 
-@dataclass(frozen=True)
+@frozen
 class History:
     """The path of a fit."""
 
@@ -38,7 +39,7 @@ class History:
         return len(self.thetas) - 1
 
 
-@dataclass(frozen=True)
+@frozen
 class Start:
     """All but the first θ, which is the problem's."""
 
@@ -48,7 +49,7 @@ class Start:
     state: Tree = None  # that run's `Estimate.state`. If a method cannot use it, it raises `records.Changed`
 
 
-@dataclass(frozen=True)
+@frozen
 class Marginal:
     """The likelihood at an estimate, and its derivatives."""
 
@@ -68,7 +69,7 @@ class Marginal:
         return self.shape.information
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimate:
     """Where a method has got to."""
 

@@ -4,11 +4,12 @@ Where a curvature is small, it cannot tell a maximum from a ridge, a shoulder or
 distribution is a poor picture of what the data allow.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.covariance import Information, given
 from pymc_saem.methods.profiles import STRIDE, Point, Profiler
@@ -34,7 +35,7 @@ _HIGHER_ERRORS = 4  # ...so many of its errors, shows that the estimate is no ma
 _FARTHEST_LOG = 30  # of a draw from its estimate, so that its exponential is finite
 
 
-@dataclass(frozen=True)
+@frozen
 class Curve:
     """A profile that is no quadratic, from its lowest point to its highest."""
 
@@ -56,7 +57,7 @@ class Curve:
         return CubicSpline(own, self.steps)(np.interp(roots, self.roots, own)).T
 
 
-@dataclass(frozen=True)
+@frozen
 class Shape:
     """What is known of the likelihood about an estimate."""
 

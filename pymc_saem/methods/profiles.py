@@ -1,10 +1,10 @@
 """Follows the profile likelihood of one parameter away from an estimate, to see what the information cannot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.methods.aims import Aims
@@ -28,7 +28,7 @@ _NOISY = 0.1  # the Monte Carlo error of a drop beyond which the score, which ha
 _TRAPEZOID = 0.2  # about the relative error of that rule over a step
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     theta: np.ndarray
     drop: float  # of the log-likelihood, below the estimate's
@@ -41,7 +41,7 @@ class Point:
         return float(np.sqrt(2 * max(self.drop, 0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Profiler:
     """About the maximum near a survey. The parameters that are not ``moving`` stay as they are."""
 

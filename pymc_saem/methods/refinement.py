@@ -4,10 +4,11 @@ Lengths and distances are in standard errors, unless they are said to be of a lo
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.allocation import LARGE_STUDY
@@ -59,7 +60,7 @@ _NEAR_EACH = 0.6  # an estimate that was not refined is near enough within this 
 _NEAR = 0.5  # ...and this
 
 
-@dataclass(frozen=True)
+@frozen
 class Approach:
     """What a method that has come near the optimum hands over."""
 
@@ -72,7 +73,7 @@ class Approach:
     correct_transport: bool  # if not, only the subjects that prove hard get a better one than the stencil's
 
 
-@dataclass(frozen=True)
+@frozen
 class Round:
     """A survey, and the step that it suggests."""
 
@@ -100,7 +101,7 @@ class Round:
         return np.where(strode, np.where(self.step * newton < 0, back, onwards), self.strides)
 
 
-@dataclass(frozen=True)
+@frozen
 class Refinement:
     problem: Problem
     aims: Aims

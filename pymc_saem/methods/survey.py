@@ -1,9 +1,10 @@
 """What importance sampling finds at one θ, over all the shards: the likelihood, its score and its information."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards, joined, summed
 from pymc_saem.integrate import importance, louis
@@ -27,7 +28,7 @@ _LONGEST_LOG = 0.4  # a direction is shortened until one standard error along it
 _LONGEST_UNITS = 30  # ...and no other parameter by more of its conditional standard errors
 
 
-@dataclass(frozen=True)
+@frozen
 class Survey:
     """Heights, scores and curvatures include the log prior's."""
 

@@ -3,10 +3,10 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import listed
 from pymc_saem.model.dependence import constant_scale
 from pymc_saem.model.links import follow_parameters
@@ -35,7 +35,7 @@ _WITHIN_SUBJECTS = "Maximised as population parameters, although each element co
 _BY_UNIT = "Maximised as population parameters, although they have an element for each of many small groups: {names}. "
 
 
-@dataclass(frozen=True)
+@frozen
 class _Units:
     """The sets into which the likelihood separates a vector's elements, as it separates random effects into subjects.
 

@@ -1,7 +1,6 @@
 """Finds a model's censored rows, and the distribution of the value that each one hides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.mcmc.censored import log_mass, tail_distance, truncated_mean, truncated_normal
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.observation import Limits, Observation, observation
@@ -22,7 +22,7 @@ _BATCH = 1_000_000  # values of one parameter held at once
 _FOUND: "WeakKeyDictionary[Reading, list[NormalRows | OtherRows]]" = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     """The censored rows of one observed variable. Each hides a value between ``low`` and ``high``."""
 

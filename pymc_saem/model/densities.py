@@ -4,8 +4,6 @@ The commonest distributions are written out here. That spares building PyMC's gr
 a small fit, and it tells the linearised proposal and the residuals what the mean and sd are. The rest are PyMC's own.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,6 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError
 from pymc_saem.model.observation import Limits, Observation, family, log_probability_between, observation
 from pymc_saem.model.tape import Index, Symbolic, Tape, Tensor, any_symbolic
@@ -24,7 +23,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _GAUSSIAN = ("NormalRV", "LogNormalRV")
 
 
-@dataclass(frozen=True)
+@frozen
 class Term:
     """Part of the log density. All the arrays have one shape."""
 

@@ -1,16 +1,16 @@
 """Follows some elements forward through a tape, to learn what depends on each and which of them meet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.graph import PHI, THETA
 from pymc_saem.model.tape import Block, Tape, as_index
 
 
-@dataclass(frozen=True)
+@frozen
 class Links:
     """The elements that were followed are the sources, numbered from zero."""
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError, unknown_name
 from pymc_saem.model.dependence import shape_of
 from pymc_saem.model.evaluation import Evaluation
@@ -135,7 +135,7 @@ def _bends(tape: Tape, p: Parameter) -> np.ndarray:
     return np.any(np.abs(low + high - 2 * middle) > _BEND * np.abs(high - low), axis=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class LogPrior:
     """The sum of some tensors, as a function of θ: (parameters, draws) -> (draws,)."""
 

@@ -1,10 +1,10 @@
 """From the terms on a tape to the `Problem` that the algorithms work on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.interpreter import Interpreted
 from pymc_saem.compiler.native import Compiled
 from pymc_saem.compiler.program import Program
@@ -20,7 +20,7 @@ Owned = list[tuple[Term, np.ndarray]]  # terms, each with the subject of each of
 Rewrite = Callable[[Program, np.ndarray], tuple[Program, np.ndarray]]  # of a program and its starting φ
 
 
-@dataclass(frozen=True)
+@frozen
 class Separated:
     """A log density, divided among independent subjects."""
 
@@ -30,7 +30,7 @@ class Separated:
     terms: Owned  # the likelihood
 
 
-@dataclass(frozen=True)
+@frozen
 class Posed:
     """A problem, with its scalar program or else the reason that it has none."""
 

@@ -1,12 +1,12 @@
 """Puts a model's log density on a tape, and settles which of the doubtful variables are random effects."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term, make_term, observed_terms
 from pymc_saem.model.problems import Separated, separate
@@ -17,7 +17,7 @@ from pymc_saem.model.tracer import Tracer
 from pymc_saem.model.variables import Declarations, Parameter
 
 
-@dataclass(frozen=True)
+@frozen
 class Recording:
     """A model's log density with one choice of random effects."""
 

@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError, listed, unknown_name
 from pymc_saem.model.dependence import Dependence, Variables, constant_scale, is_centred_on_zero, is_long
 from pymc_saem.model.observation import family
@@ -20,7 +20,7 @@ Named: TypeAlias = str | Variable | Sequence[str | Variable]  # what random_effe
 MIN_GROUPS = 3
 
 
-@dataclass(frozen=True)
+@frozen
 class Roles:
     population: list[Variable]
     random_effects: list[Variable]
@@ -29,7 +29,7 @@ class Roles:
     penalties: list[Variable]  # those of population parameters alone, which act as priors
 
 
-@dataclass(frozen=True)
+@frozen
 class Candidates:
     """Variables that are random effects if the subjects stay independent with them, which the graph cannot show."""
 

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import count, islice
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.compiler.graph import PHI
 from pymc_saem.errors import ModelError, listed
@@ -24,7 +24,7 @@ _PROBE_STEP = 0.03
 _ROUNDING = 1e-13  # a relative change up to this is no dependence
 
 
-@dataclass(frozen=True)
+@frozen
 class Subjects:
     """Where each element of the random effects, in the order of the variables, stands in φ."""
 
@@ -46,7 +46,7 @@ class Subjects:
         return flat.take(self.subject * self.n_effects + self.slot, axis=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Axis:
     """An axis of a random effect along which no two places are linked."""
 

@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pytensor
@@ -11,6 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.tape import Symbolic, Tape, Tensor, any_symbolic
@@ -22,7 +22,7 @@ _GENERAL_REMEDY = "Write that step with PyTensor's elementwise functions, sums a
 _RUNNING_ALONE = threading.RLock()  # a compiled PyTensor function has one store for its inputs and results
 
 
-@dataclass(frozen=True)
+@frozen
 class Rule:
     """How to record one kind of op."""
 

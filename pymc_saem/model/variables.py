@@ -1,7 +1,6 @@
 """Puts the free variables on the tape: their unconstrained inputs, natural values and starts."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -12,6 +11,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.basic import Variable
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term, log_density, make_term, normal, parameters
 from pymc_saem.model.observation import family
@@ -19,7 +19,7 @@ from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.tracer import Tracer
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameter:
     """A free variable. ``shape`` and ``span`` describe its unconstrained values, in θ or among the random effects."""
 

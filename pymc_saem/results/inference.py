@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from pymc_saem._util.checks import one_of
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ConvergenceWarning, listed
 from pymc_saem.model.compat import Result, is_result
 from pymc_saem.results.fingerprint import same_data
@@ -26,7 +26,7 @@ _NOISE_ERRORS = 5
 _OPTIMISER_SLACK = 0.1
 
 
-@dataclass(frozen=True)
+@frozen
 class WaldTest:
     """What `wald_test` returns."""
 
@@ -35,7 +35,7 @@ class WaldTest:
     pvalue: float
 
 
-@dataclass(frozen=True)
+@frozen
 class LikelihoodRatioTest:
     """What `likelihood_ratio_test` returns."""
 

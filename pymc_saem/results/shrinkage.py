@@ -1,9 +1,8 @@
 """How far the conditional modes of the random effects have shrunk towards their population means."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.draws import deviations
 from pymc_saem.integrate.importance import Sampled
@@ -17,7 +16,7 @@ _SAME_AS_OTHER = 1e-9
 _POWERS = np.array([1, 2, -2])  # that make an sd itself, a variance and a precision
 
 
-@dataclass(frozen=True)
+@frozen
 class Shrinkage:
     """For each random effect, 1 - sd(η) / ω, with η the mode less the subject's prior mean on the Gaussian scale."""
 

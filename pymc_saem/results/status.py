@@ -1,10 +1,10 @@
 """What a fit tells its user about itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import listed
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED
 from pymc_saem.methods.interface import Estimate
@@ -21,7 +21,7 @@ _NO_MAXIMUM = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Remarks:
     """What the driver knows, and the estimate does not."""
 

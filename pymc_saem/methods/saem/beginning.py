@@ -1,9 +1,10 @@
 """The first state of a run. A large study travels to it on a random part of its subjects, which is cheap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem._util.seeds import child
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, split, summed
@@ -36,7 +37,7 @@ _PILOT_ARRIVED = 1.5  # a step of so many of its standard errors is lost in the 
 _CLEAR_MOVE = 2  # standard errors
 
 
-@dataclass(frozen=True)
+@frozen
 class Beginning:
     method: str
     schedule: Schedule

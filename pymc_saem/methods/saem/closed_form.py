@@ -1,10 +1,11 @@
 """The papers' M-step: closed forms from sufficient statistics, for the parameters that have them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem, symmetric_index
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.metric import Metric, longest_step
@@ -39,7 +40,7 @@ class _Probe(NamedTuple):
     slopes: np.ndarray  # (3, parameters): its score after no move, one and two
 
 
-@dataclass(frozen=True)
+@frozen
 class ClosedForm:
     """Masks over θ. Gaussian random effects have a mean linear in ``means``, and one covariance set by ``covariances``.
 

@@ -5,10 +5,9 @@ and the information is about the variance of the score between them. Those varia
 kink, which differences of the score miss, so they keep a differenced curvature from being much too small.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate.metric import Metric
 
 # The shares of those variances below which the curvature may not fall. A step is stable with half the true curvature,
@@ -18,7 +17,7 @@ _BETWEEN = 0.25
 _SLOWEST = 0.1  # the least share of the complete information that is taken to be observed: less is lost in its noise
 
 
-@dataclass(frozen=True)
+@frozen
 class Curvature:
     differenced: np.ndarray  # of the complete-data log-likelihood
     within: np.ndarray  # this and the next are zero while θ travels: they then say little of the curvature

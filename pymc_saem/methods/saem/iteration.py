@@ -1,10 +1,11 @@
 """One iteration of SAEM (Kuhn and Lavielle, section 2). SAEM and f-SAEM differ only in their kernels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards, summed
 from pymc_saem.integrate.metric import Metric
@@ -27,7 +28,7 @@ _CURVATURE_WEIGHT = 0.5  # the most that a new curvature gets while smoothing wi
 _SCALE_GROWTH = 10  # in an iteration, at most, so that one flat curvature does not make the differences too long
 
 
-@dataclass(frozen=True)
+@frozen
 class Run:
     """The state of the loop. With the shards it is all that a checkpoint needs."""
 
@@ -39,7 +40,7 @@ class Run:
     closed_form: ClosedForm | None  # if the M-step is the papers'
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What one iteration does on each shard."""
 

@@ -1,10 +1,11 @@
 """SAEM as a method: iterate until θ has settled, and then hand over to importance sampling."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 from pymc_saem._util.checks import one_of
+from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Changed, Tree, from_tree, to_tree
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, placed, split
@@ -25,7 +26,7 @@ _MANY_SUBJECTS = 200
 _QUIET = 0.02
 
 
-@dataclass(frozen=True)
+@frozen
 class Saem:
     """The fields are recorded in a result, as the arguments of `fit`."""
 

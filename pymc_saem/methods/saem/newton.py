@@ -1,9 +1,10 @@
 """The carried M-step: a damped Newton step on the complete-data likelihood, with φ carried along by the transport."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.metric import Metric, longest_step
@@ -35,7 +36,7 @@ _RELEARN_EXPLORING = 5  # iterations
 _RELEARN_SMOOTHING = 50
 
 
-@dataclass(frozen=True)
+@frozen
 class Newton:
     """What the M-step remembers."""
 

@@ -1,11 +1,12 @@
 """The simulation step, on one shard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.modes import conditional_gaussian
@@ -32,7 +33,7 @@ class Statistics(NamedTuple):
     covariance: np.ndarray
 
 
-@dataclass(frozen=True)
+@frozen
 class Chains(Conditionals):
     chains: State
     acceptance: np.ndarray  # nlme-IMH's recent rate, for each subject
@@ -44,7 +45,7 @@ class Chains(Conditionals):
     wide: Gaussian  # most of a pool comes from it: it has the conditional moments, or spans several modes
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What one simulation step does."""
 

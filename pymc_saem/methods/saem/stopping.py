@@ -1,9 +1,10 @@
 """When to stop exploring, and when to stop. Every distance is measured in standard errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate.metric import Metric
 from pymc_saem.methods.interface import History
 from pymc_saem.methods.saem.schedule import Schedule
@@ -23,7 +24,7 @@ _EM_SMOOTHING = 50
 _USUAL_EXPLORATION = 10  # iterations, for the progress of an automatic run
 
 
-@dataclass(frozen=True)
+@frozen
 class Phases:
     """The path so far, and what it says of how to go on."""
 
