@@ -15,7 +15,7 @@ from pymc_saem.methods.refinement import Approach, Refinement
 from pymc_saem.methods.saem.beginning import Beginning
 from pymc_saem.methods.saem.iteration import Run, iteration
 from pymc_saem.methods.saem.schedule import Schedule
-from pymc_saem.methods.saem.simulation import Chains
+from pymc_saem.methods.saem.simulation import Chains, rechecked_for_jumps
 from pymc_saem.methods.saem.stopping import Phases
 
 # The Monte Carlo error at which SAEM stops, in standard errors. Refinement removes it, so then it need only come near.
@@ -69,6 +69,7 @@ class Saem:
         estimate = replace(reached(run, shards), phase=phase, state=None)
         yield estimate
 
+        shards, _ = shards.advance(rechecked_for_jumps)
         quiet = phases.iterations > 0 and run.newton.learnt is None and phases.noise.max() < _QUIET
         approach = Approach(
             theta=phases.estimate,

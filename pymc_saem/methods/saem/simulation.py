@@ -85,6 +85,12 @@ def start_chains(state: Conditionals, chains: int, at_modes: bool) -> tuple[Chai
     return started, (np.square(score).min(2).sum(0),)
 
 
+def rechecked_for_jumps(state: Chains) -> tuple[Chains, None]:
+    """At a poor start, predictions that are lost in a solver's error make the density hop. At the end it may not."""
+    jumps = state.jumps and along_effects(state.rng, state.problem, state.theta, state.modes).jumps
+    return replace(state, jumps=jumps), None
+
+
 def simulate(state: Chains, theta: np.ndarray, plan: Plan) -> tuple[Chains, np.ndarray]:
     """Also returns the moves accepted and tried by each of `KERNELS`."""
     state = carried(state, theta)
