@@ -13,10 +13,11 @@ from scipy.special import chdtrc
 from pymc_saem._util.checks import one_of
 from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ConvergenceWarning, listed
+from pymc_saem.methods.kinds import APPROXIMATE, DESCRIPTIONS
 from pymc_saem.model.compat import Result, is_result
 from pymc_saem.results.fingerprint import same_data
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
-from pymc_saem.results.reopening import recorded, require_fit
+from pymc_saem.results.reopening import likelihood_kind, recorded, require_fit
 from pymc_saem.results.scales import Scales
 
 _CRITERIA = ("aic", "bic", "bicc")
@@ -259,10 +260,24 @@ def _check_comparable(fits: Mapping[Hashable, Result], check_data: bool) -> None
     for name, idata in fits.items():
         if recorded(idata)["priors"]:
             raise ValueError(f"{name} was fitted with priors=True, so it does not maximise the likelihood.")
+    _check_same_kind(fits)
     if check_data:
         for one, other in combinations(fits, 2):
             _check_same_data(f"{one} and {other}", fits[one]["fit"], fits[other]["fit"])
     _check_finished(fits, stacklevel=4)
+
+
+def _check_same_kind(fits: Mapping[Hashable, Result]) -> None:
+    """The error of an approximation would pass for a difference between the models."""
+    kinds = {name: likelihood_kind(idata) for name, idata in fits.items()}
+    for one, other in combinations(kinds, 2):
+        pair = {kinds[one], kinds[other]}
+        if len(pair) > 1 and not pair.isdisjoint(APPROXIMATE):
+            raise ValueError(
+                f"The log-likelihoods of {one} ({DESCRIPTIONS[kinds[one]]}) and {other} ({DESCRIPTIONS[kinds[other]]}) "
+                "are of different kinds, so they cannot be compared. Fit both with the same method; initvals takes an "
+                "earlier result."
+            )
 
 
 def _check_same_data(names: str, one: xr.Dataset, other: xr.Dataset) -> None:

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_saem.errors import ModelError
+from pymc_saem.methods.kinds import SAMPLED
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, result_groups
@@ -59,6 +60,12 @@ def recorded(idata: Result) -> dict[str, Any]:
     """The arguments that the fit was made with."""
     require_fit(idata)
     return dict(json.loads(idata["fit"].attrs["settings"]))
+
+
+def likelihood_kind(idata: Result) -> str:
+    """One of `methods.kinds`. A fit from before they were recorded was by importance sampling."""
+    fit = idata["fit"]
+    return str(fit["likelihood_kind"].item()) if "likelihood_kind" in fit else SAMPLED
 
 
 def recorded_settings(idata: Result) -> Saem:
