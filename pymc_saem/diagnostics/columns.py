@@ -15,6 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.errors import unknown_name
 from pymc_saem.model.coords import label_array, label_index
+from pymc_saem.model.formulas import ROWS, FormulaModel, data_table
+from pymc_saem.model.formulas.coding import CODING
 from pymc_saem.model.subjects import ranks
 from pymc_saem.pk.solving.op import EventSolution
 from pymc_saem.predictive.outcomes import MAX_COLUMNS, Outcome, Rows
@@ -78,6 +80,7 @@ def subject_column(fitted: Fitted, given: Source, argument: str) -> Column:
 def subject_covariates(fitted: Fitted) -> list[Column]:
     """The model's named data and measured covariates that differ between subjects and not within them."""
     names = [*_named_predictors(fitted, [*fitted.model.basic_RVs, *fitted.model.potentials]), *_measured(fitted)]
+    names += _table_predictors(fitted)
     found = []
     for name in names:
         source = _read(fitted, name, name)
@@ -137,6 +140,8 @@ def _candidates(fitted: Fitted, outcome: Outcome) -> Iterator[tuple[int, str, np
     for name in _named_predictors(fitted, outcome.variables):
         source = _read(fitted, name, name)
         yield _NAMED_AND_USED if model[name] in leaves else _NAMED, name, rows.spread(source.values, source.dims)
+    for name in _table_predictors(fitted):
+        yield _NAMED_AND_USED, name, rows.spread(_read_name(fitted, name, name).values)
     for dim in rows.dims:
         if dim is not None and model.coords.get(dim) is not None and (len(rows.dims) > 1 or _TIME.search(dim.lower())):
             yield _DIM, dim, rows.spread(label_array(model.coords[dim]), (dim,))
@@ -177,7 +182,11 @@ def _named_data(fitted: Fitted) -> dict[str, Variable]:
 
 def _named_predictors(fitted: Fitted, variables: list[Variable]) -> list[str]:
     skipped = _no_predictors(fitted, variables)
-    return [name for name, x in _named_data(fitted).items() if x not in skipped]
+    return [name for name, x in _named_data(fitted).items() if x not in skipped and name != CODING]
+
+
+def _table_predictors(fitted: Fitted) -> list[str]:
+    return list(fitted.model.predictors) if isinstance(fitted.model, FormulaModel) else []
 
 
 def _no_predictors(fitted: Fitted, variables: list[Variable]) -> set[Variable]:
@@ -248,4 +257,8 @@ def _read_name(fitted: Fitted, name: str, argument: str) -> Column:
     dims = {dim: labels for dim, labels in fitted.model.coords.items() if labels is not None}
     if name in dims:
         return Column(name, label_array(dims[name]), (name,))
-    raise unknown_name(argument, name, [*data, *measured, *dims], "a pm.Data, a covariate or a dim of the model")
+    table = data_table(fitted.model)
+    if name in table:
+        return Column(name, table[name].to_numpy(), (ROWS,))
+    known = [*data, *measured, *dims, *map(str, table)]
+    raise unknown_name(argument, name, known, "a pm.Data, a covariate or a dim of the model")

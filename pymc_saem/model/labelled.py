@@ -20,6 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.rewriting import local_dimshuffle_rv_lift
 
 from pymc_saem.errors import ModelError
+from pymc_saem.model.formulas import is_bambi
 
 
 def is_labelled(variable: Variable) -> bool:
@@ -27,7 +28,11 @@ def is_labelled(variable: Variable) -> bool:
 
 
 def plain_model(model: pm.Model | None) -> pm.Model:
-    """This model or the one in context. If it uses `pymc.dims`, a copy that does not."""
+    """This model or the one in context. If it is Bambi's, or uses `pymc.dims`, an ordinary PyMC model like it."""
+    if is_bambi(model):
+        from pymc_saem.model.formulas.building import from_bambi
+
+        return from_bambi(model)
     model = pm.modelcontext(model)
     if not any(map(is_labelled, model.named_vars.values())):
         return model
