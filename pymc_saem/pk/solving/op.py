@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from types import NotImplementedType
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,9 +17,16 @@ from pymc_saem.model.tracer import Tracer, rule
 from pymc_saem.pk.solving.parameters import Values
 
 
-def solution(series: Series, inputs: Sequence[Values]) -> Variable:
+class Layout(NamedTuple):
+    """What it takes to add moments to a solution, and so to read it between the observations."""
+
+    positions: dict[str, int]  # among the inputs, of the course's columns and of ``on_row``, if they are not constant
+    covariates: str  # whose parameters hold between two rows
+
+
+def solution(series: Series, inputs: Sequence[Values], layout: Layout | None = None) -> Variable:
     _allow_object_mode()
-    return EventSolution(series)(*(x if isinstance(x, Variable) else np.asarray(x, float) for x in inputs))
+    return EventSolution(series, layout)(*(x if isinstance(x, Variable) else np.asarray(x, float) for x in inputs))
 
 
 def _allow_object_mode() -> None:
@@ -34,8 +42,9 @@ class EventSolution(Op):
 
     __props__ = ("series",)
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: Series, layout: Layout | None = None) -> None:
         self.series = series
+        self.layout = layout
 
     def __str__(self) -> str:
         return type(self).__name__
