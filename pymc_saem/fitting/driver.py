@@ -66,8 +66,8 @@ def fit(
     Parameters
     ----------
     model
-        A `pymc.Model`; by default the one in context. It is not changed. Priors give each population parameter its
-        support and its start, and are otherwise ignored.
+        A `pymc.Model` or a `bambi.Model`; by default the one in context. It is not changed. Priors give each
+        population parameter its support and its start, and are otherwise ignored.
     method
         ``"fsaem"`` simulates the random effects with nlme-IMH, and ``"saem"`` with the reference random walks.
     random_effects

@@ -12,6 +12,8 @@ from pymc_saem.methods.kinds import SAMPLED
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, result_groups
+from pymc_saem.model.formulas.coding import require_same_coding
+from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.labels import match_labels
 
@@ -42,7 +44,7 @@ def reached_estimates(idata: Result) -> xr.Dataset:
 def earlier_estimates(idata: Result, model: pm.Model | None) -> dict[str, np.ndarray]:
     """An earlier fit as starting values, for the variables and labels that this model shares with it."""
     require_fit(idata)
-    model = pm.modelcontext(model)
+    model = plain_model(model)
     estimate = reached_estimates(idata)
     starts = {}
     for rv in model.free_RVs:
@@ -76,7 +78,8 @@ def recorded_settings(idata: Result) -> Saem:
 def reopen(idata: Result, model: pm.Model | None = None, *, centre: bool = True) -> Reading:
     """Read a model with a fit's roles and fixed values, starting at its estimate. Its data may be new."""
     record = recorded(idata)
-    model = pm.modelcontext(model)
+    model = plain_model(model)
+    require_same_coding(idata, model)
     missing = [name for name in [*record["population"], *record["random_effects"]] if name not in model.named_vars]
     if missing:
         raise ModelError(f"The fit is of another model: this one has no {', '.join(missing)}.")

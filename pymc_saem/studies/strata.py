@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_saem.errors import listed, unknown_name
+from pymc_saem.model.formulas import data_table
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic
 
@@ -47,6 +48,8 @@ def _values(reading: Reading, strata: Strata, rows: np.ndarray | None) -> object
     """In the order of the subjects or of the observations."""
     if isinstance(strata, str):
         model = reading.model
+        if strata in data_table(model):
+            return data_table(model)[strata].to_numpy()
         if strata not in model.named_vars or isinstance(reading.tracer(model[strata]), Symbolic):
             raise unknown_name("strata", strata, [v.name for v in model.data_vars], "a pm.Data of the model")
         return reading.tracer(model[strata])
