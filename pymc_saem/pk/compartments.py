@@ -5,6 +5,7 @@ from typing import Literal
 from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.pk.calls import replayable
 from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.solving.course import OFF, plan
 from pymc_saem.pk.solving.dosing import solve
@@ -13,6 +14,7 @@ from pymc_saem.pk.solving.modes import MOST_EXCHANGING
 from pymc_saem.pk.solving.parameters import ByCompartment, Given, check_events, parameter
 
 
+@replayable(lists=("Q", "Vp"))
 def compartment_model(
     events: Events,
     CL: Given,

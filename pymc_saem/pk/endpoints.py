@@ -24,7 +24,7 @@ def endpoint_rows(events: Events, endpoint: Hashable) -> np.ndarray:
         misspelled = str(endpoint).casefold() in (str(name).casefold() for name in present)
         if endpoint is None or misspelled:
             raise ModelError(f"{message} Make one call for each.")
-        warnings.warn(f"{message} Its variable has no rows.", stacklevel=3)
+        warnings.warn(f"{message} Its variable has no rows.", stacklevel=4)
     return np.flatnonzero(column == endpoint)
 
 

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.pk.calls import replayable
 from pymc_saem.pk.endpoints import endpoint_index
 from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.solving import exponential
@@ -22,6 +23,7 @@ from pymc_saem.pk.solving.tolerances import tolerances
 MAX_STATES = 30
 
 
+@replayable(lists=("initial",), settings=("atol",))
 def ode(
     events: Events,
     rhs: Callable[..., object],

@@ -13,12 +13,14 @@ from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.observation import TableRows, log_probability_between
+from pymc_saem.pk.calls import replayable
 from pymc_saem.pk.endpoints import endpoint_rows
 from pymc_saem.pk.events import Events, error_at
 from pymc_saem.pk.limits import table_limits
 from pymc_saem.pk.solving.parameters import Values, as_values, check_events, is_symbolic
 
 
+@replayable(settings=("endpoint",))
 def error_model(
     name: str,
     events: Events,

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.coords import label_index
+from pymc_saem.model.formulas.coding import require_same_coding
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
 from pymc_saem.predictive.expressions import Values
@@ -62,6 +63,7 @@ def require_group(idata: Result, name: str, purpose: str) -> None:
 
 
 def forward_at_estimate(idata: Result, model: pm.Model, names: Sequence[str]) -> Forward:
+    require_same_coding(idata, model)
     effects = effect_names(idata, model)
     free = {rv.name: rv for rv in model.free_RVs}
     shared = [name for name in recorded(idata)["population"] if name in free]

@@ -14,7 +14,7 @@ from pymc_saem.pk.events import Events
 from pymc_saem.pk.schedule import time_order
 from pymc_saem.pk.solving.algebra import Vector, either
 from pymc_saem.pk.solving.course import END, MARK, OFF, ON, RESET, START, STEADY, Course
-from pymc_saem.pk.solving.op import solution
+from pymc_saem.pk.solving.op import Layout, solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
 from pymc_saem.pk.solving.system import Cycle, Parameters, Stretch, System, registers
 
@@ -60,7 +60,8 @@ def solve(
             "combine parameters outside rhs, or write repeated doses with ADDL in place of SS."
         )
     series = Series(recurrence.specialised(recurrence.inputs), course.offsets, course.observed)
-    return solution(series, list(inputs.values()))
+    positions = {name: list(inputs).index(x) for name, x in (moment | {"on_row": on_row}).items() if x in inputs}
+    return solution(series, list(inputs.values()), Layout(positions, covariates))
 
 
 def _next_row(events: Events) -> np.ndarray:
