@@ -11,9 +11,10 @@ import pandas as pd
 
 from pymc_saem._util.checks import probability
 from pymc_saem.errors import listed
+from pymc_saem.methods.kinds import CORRECTED, DESCRIPTIONS, SAMPLED
 from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
-from pymc_saem.results.reopening import recorded
+from pymc_saem.results.reopening import likelihood_kind, recorded
 from pymc_saem.results.scales import Scales
 
 _MOST_NAMES = 20  # in a footnote
@@ -77,6 +78,7 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     effects = map(str, fit["random_effect"].values)
     table.attrs = {
         **{name: fit[name].item() for name in _FIGURES},
+        "likelihood_kind": likelihood_kind(idata),
         "ci_prob": float(ci_prob),
         "integrated": list(record["random_effects"]),
         "maximised": _maximised(idata, record["population"]),
@@ -135,17 +137,27 @@ def _number(x: float) -> str:
     return f"{x:.0f}" if _WHOLE_FROM <= abs(x) < _WHOLE_BELOW else f"{x:#.4g}"
 
 
+def _accuracy(kind: str, mcse: float) -> str:
+    """What kind of figure it is, and its Monte Carlo error if it has one."""
+    error = f"Monte Carlo error {mcse:.2g}"
+    if kind == SAMPLED:
+        return error
+    return f"{DESCRIPTIONS[kind]}; {error}" if kind == CORRECTED else DESCRIPTIONS[kind]
+
+
 def _footnotes(figures: Mapping[str, Any]) -> list[str]:
     """The lines beneath a summary, from its ``attrs``. A table that pandas has derived from one may have none."""
     if "log_likelihood" not in figures:
         return []
     lines = ["{n_subjects} subjects, {n_observations} observations, {n_parameters} estimated parameters."]
     if np.isfinite(figures["log_likelihood"]):
+        kind = figures.get("likelihood_kind", SAMPLED)
+        noise = figures["log_likelihood_mcse"]
         lines += [
-            "Log-likelihood {log_likelihood:.2f} (Monte Carlo error {log_likelihood_mcse:.2g}).",
-            "AIC {aic:.2f}, BIC {bic:.2f}, BICc {bicc:.2f} (Monte Carlo error {twice:.2g}).",
+            f"Log-likelihood {{log_likelihood:.2f}} ({_accuracy(kind, noise)}).",
+            f"AIC {{aic:.2f}}, BIC {{bic:.2f}}, BICc {{bicc:.2f}} ({_accuracy(kind, 2 * noise)}).",
         ]
-    lines = [line.format(**figures, twice=2 * figures["log_likelihood_mcse"]) for line in lines]
+    lines = [line.format(**figures) for line in lines]
     lines.append(f"Integrated out: {listed(figures['integrated'], _MOST_NAMES)}.")
     lines.append(f"Maximised: {listed(figures['maximised'], _MOST_NAMES) or 'nothing'}.")
     # A variable of one subject alone has no spread, and so no shrinkage.
