@@ -11,6 +11,7 @@ from pymc_saem._util.checks import one_of
 from pymc_saem.diagnostics.binning import Bins, bin_numbers, level_name, strata
 from pymc_saem.diagnostics.columns import Column, Source, Sources, column, given_axis, potential_rows, x_axis
 from pymc_saem.diagnostics.fitted import Fitted
+from pymc_saem.diagnostics.following import Followed
 from pymc_saem.predictive import caveats, stored
 from pymc_saem.predictive.batches import batch_width
 from pymc_saem.predictive.expressions import Values
@@ -48,17 +49,25 @@ class Check:
     prob: float
 
 
-def model_sample(fitted: Fitted, outcome: Outcome, x: Sources | None, n: int, rng: np.random.Generator) -> Sample:
+def model_sample(
+    fitted: Fitted,
+    outcome: Outcome,
+    x: Sources | None,
+    n: int,
+    rng: np.random.Generator,
+    followed: Followed | None = None,
+) -> Sample:
     """Simulated from the model's own distribution. All that lies beyond a limit counts as at it."""
     axis = x_axis(fitted, outcome, x)
     limits = outcome.limits
-    pool = np.clip(np.vstack([outcome.y, fitted.simulate(outcome, n, rng)]), limits.lower, limits.upper)
+    followed = followed or Followed.named(fitted)
+    pool = np.clip(np.vstack([outcome.y, followed.simulate(outcome, n, rng)]), limits.lower, limits.upper)
     masks = {"fraction below limit": pool <= limits.lower, "fraction above limit": pool >= limits.upper}
     censored = {name: mask for name, mask in masks.items() if mask.any()}
     kind = "count" if outcome.observed.discrete else "continuous"
     if outcome.observed.family in ("BernoulliRV", "CategoricalRV") and pool.max() < MAX_CATEGORIES:
         kind = "categorical"
-    messages = fitted.caveats(outcome) + caveats.of_limits(outcome)
+    messages = followed.caveats(outcome) + caveats.of_limits(outcome)
     return Sample(outcome.name, outcome.rows, axis, pool, kind, censored, messages)
 
 

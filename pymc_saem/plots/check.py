@@ -14,6 +14,7 @@ from pymc_saem._util.checks import one_of, probability, whole_number
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.columns import Source, Sources
 from pymc_saem.diagnostics.fitted import Fitted, generator
+from pymc_saem.diagnostics.following import Followed
 from pymc_saem.diagnostics.predictive_check import (
     LEAST_SIMULATIONS,
     PERCENTILES,
@@ -27,6 +28,7 @@ from pymc_saem.diagnostics.predictive_check import (
 from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.predictive import caveats
+from pymc_saem.predictive.chains import Previous
 
 _WIDTHS = (7.0, 4.2, 3.2, 3.2)  # of a panel in inches, with one to four strata side by side
 _HEIGHT = 1.8  # of a panel of fractions; one of percentiles is twice as high
@@ -47,6 +49,8 @@ def vpc(
     prob: float = 0.9,
     log: bool = False,
     n: int = 500,
+    dropout: str | Sequence[str] | None = None,
+    previous: Previous | None = None,
     observed: ArrayLike | None = None,
     simulator: UserSimulator | None = None,
     random_seed: RandomSeed = None,
@@ -81,6 +85,13 @@ def vpc(
         Use a logarithmic y axis.
     n
         The number of simulated data sets.
+    dropout
+        The observed variable or Potential that records when subjects left, if it depends on the random effects. Each
+        simulated subject is then one who would have left as the real one did.
+    previous
+        For a Markov model, the `pymc.Data` that holds each row's previous observation, or a list of such names. Each
+        row is then drawn from the simulated ones before it. If an array holds a curved function of a count or of a
+        real value, give that too: ``{"lag": np.log1p}``.
     observed, simulator
         For a likelihood that PyMC cannot simulate: the data, and a function ``simulator(values, rng)`` that returns
         an array of their shape. ``values`` has the estimates, new random effects and the Deterministics, by name.
@@ -105,10 +116,12 @@ def vpc(
     if kind is not None:
         one_of("kind", kind, ("continuous", "count", "categorical"))
     n = whole_number("n", n, LEAST_SIMULATIONS)
+    if simulator is not None and (dropout is not None or previous is not None):
+        raise ValueError("dropout= and previous= are for the model's own simulations. Leave them out with simulator=.")
     if simulator is not None:
         sample = user_sample(fitted, var_name, x, observed, user_replicates(fitted, simulator, n, rng))
     elif observed is None:
-        sample = model_sample(fitted, fitted.outcome(var_name), x, n, rng)
+        sample = model_sample(fitted, fitted.outcome(var_name), x, n, rng, Followed.named(fitted, dropout, previous))
     else:
         raise ValueError("observed= goes with simulator=. To check other data, pass a model that holds them.")
     caveats.warn(sample.caveats, stacklevel=2)

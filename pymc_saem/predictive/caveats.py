@@ -29,29 +29,48 @@ def of_potentials(potentials: Sequence[Variable]) -> list[str]:
         return []
     return [
         f"Simulation ignores the Potential {listed([x.name for x in potentials])}. That is right if it is the "
-        "likelihood of other data, and wrong if it shapes the distribution of the random effects, or models dropout."
+        "likelihood of other data, and wrong if it shapes the distribution of the random effects, or models dropout. "
+        "In that case name it in plots.vpc, with dropout=."
     ]
 
 
-def of_design(reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome]) -> list[str]:
-    """A simulation keeps the rows and the predictors of the data. That is wrong if the outcome has shaped them."""
+def of_design(
+    reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome], followed: Collection[Variable] = ()
+) -> list[str]:
+    """A simulation keeps the rows and the predictors of the data. That is wrong if the outcome has shaped them.
+
+    ``followed`` has the arrays of previous observations, and the records of dropout, that the simulation allows for.
+    """
     messages = []
-    predictor = lagged_predictor(reading, outcome)
+    predictor = lagged_predictor(reading, outcome, followed)
     if predictor is not None:
-        messages.append(
-            f"{predictor} holds previous observations of {outcome.name}, as in a Markov model. Simulations keep those "
-            "as observed, and do not follow their own chains, so checks and intervals from them are not valid. Give "
-            "plots.vpc a simulator= that draws each observation from the simulated one before it."
-        )
+        messages.append(_of_previous(outcome, predictor.name if predictor in reading.model.data_vars else None))
     for other in outcomes:
-        by_effects = _share_effects(reading, outcome, other) and _ends_rows(other, outcome)
-        if by_effects or _follows_last_values(reading, other, outcome):
-            messages.append(
-                f"The rows of {outcome.name} end with {other.name}, which depends on its values or its random effects: "
-                "that is informative dropout. Simulated subjects keep the rows of the real ones and do not drop out, "
-                "so late values differ from the data even under the true model. Rely on the times before much dropout."
-            )
+        ignored = other.variables[0] not in followed
+        if _follows_last_values(reading, other, outcome):
+            messages.append(_of_dropout(outcome, other, "values", "Rely on the times before much dropout."))
+        elif ignored and _share_effects(reading, outcome, other) and _ends_rows(other, outcome):
+            remedy = f"plots.vpc allows for it with dropout={other.name!r}."
+            messages.append(_of_dropout(outcome, other, "random effects", remedy))
     return messages
+
+
+def _of_previous(outcome: Outcome, name: str | None) -> str:
+    predictor = f"The predictor {name}" if name else "An array in the model"
+    argument = f"with previous={name!r}" if name else "if that array is a pm.Data, and previous= names it"
+    return (
+        f"{predictor} holds previous observations of {outcome.name}, as in a Markov model. These simulations keep "
+        "those as observed, and do not follow their own chains, so checks and intervals from them are not valid. "
+        f"plots.vpc and simulate follow the chains {argument}."
+    )
+
+
+def _of_dropout(outcome: Outcome, event: Outcome, cause: str, remedy: str) -> str:
+    return (
+        f"The rows of {outcome.name} end with {event.name}, which depends on its {cause}: that is informative dropout. "
+        "These simulated subjects keep the rows of the real ones and do not drop out, so late values differ from the "
+        f"data even under the true model. {remedy}"
+    )
 
 
 def of_limits(outcome: Outcome) -> list[str]:
@@ -72,7 +91,7 @@ def of_limits(outcome: Outcome) -> list[str]:
     ]
 
 
-def of_data_sets(reading: Reading, drawn: Collection[str]) -> list[str]:
+def of_data_sets(reading: Reading, drawn: Collection[str], followed: Collection[Variable] = ()) -> list[str]:
     """All that concerns the named variables, when they are simulated as they would be recorded."""
     try:
         outcomes = find_outcomes(reading)
@@ -81,7 +100,7 @@ def of_data_sets(reading: Reading, drawn: Collection[str]) -> list[str]:
     messages = []
     for outcome in outcomes:
         if any(rv.name in drawn for rv in outcome.variables):
-            messages += of_design(reading, outcome, outcomes) + of_limits(outcome)
+            messages += of_design(reading, outcome, outcomes, followed) + of_limits(outcome)
     return messages
 
 

@@ -6,16 +6,18 @@ Chatterjee's rank correlation. A column of the design, such as time, may do so t
 the rows are sorted by the present observation, by their place within the subject, or by subject.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.stats import rankdata
 
+from pymc_saem.errors import ModelError
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.subjects import ranks
-from pymc_saem.model.tape import Symbolic
+from pymc_saem.model.tape import Symbolic, Tape
+from pymc_saem.model.tracer import Tracer
 from pymc_saem.predictive.outcomes import MAX_COLUMNS, Outcome, Rows
 
 DataColumn = tuple[Variable, np.ndarray]  # where it is from, and its value at each row
@@ -26,8 +28,8 @@ _SHARE = 0.25  # of the variation that may be left: after a gap, a row's predece
 _MARGIN = 4.0  # sweeps of a column's range: two misplaced rows add as much, so less is no evidence
 
 
-def lagged_predictor(reading: Reading, outcome: Outcome) -> str | None:
-    """A description of the first such array, or None."""
+def lagged_predictor(reading: Reading, outcome: Outcome, known: Collection[Variable] = ()) -> Variable | None:
+    """The first such array that is made from none of the ``known`` ones: its `pymc.Data`, if it has one."""
     counts = np.bincount(outcome.subject)
     stride = -(-len(outcome.y) // _MOST_ROWS)
     rows = np.flatnonzero(np.isin(outcome.subject, np.flatnonzero(counts > 1)[::stride]))
@@ -35,13 +37,53 @@ def lagged_predictor(reading: Reading, outcome: Outcome) -> str | None:
         return None
     y = outcome.y[rows]
     subject = outcome.subject[rows]
-    columns = _distinct_ranks(predictor_columns(reading, outcome), rows)
-    named = _distinct_ranks(_data_columns(reading, [outcome.rows], reading.model.data_vars), rows)
-    for order in _orders(subject, [column for _, column in named + columns]):
+    others = (x for x in predictor_columns(reading, outcome) if set(known).isdisjoint(ancestors([x[0]])))
+    columns = _distinct_ranks(others, rows)
+    for order in time_orders(reading, outcome, rows):
         for variable, column in columns:
             if _follows(column[order], y[order], subject[order]):
-                return _description(reading, variable)
+                return next((x for x in ancestors([variable]) if x in reading.model.data_vars), variable)
     return None
+
+
+def time_orders(reading: Reading, outcome: Outcome, rows: np.ndarray | slice = slice(None)) -> list[np.ndarray]:
+    """Each order of some rows, by subject, that could be their order in time."""
+    named = _data_columns(reading, [outcome.rows], reading.model.data_vars)
+    columns = _distinct_ranks([*named, *predictor_columns(reading, outcome)], rows)
+    return _orders(outcome.subject[rows], [column for _, column in columns])
+
+
+def elements_by_row(reading: Reading, outcome: Outcome, array: Variable) -> np.ndarray:
+    """The flat positions in an array of data that each row uses: (rows, columns). It may be sliced on its way there."""
+    variables = list(ancestors([x for rv in outcome.variables for x in rv.owner.inputs], reading.model.basic_RVs))
+    made = [x for x in variables if isinstance(reading.tracer.values.get(x), np.ndarray) and array in ancestors([x])]
+    tracer = Tracer(Tape())
+    elements = tracer.tape.input("phi", np.asarray(reading.tracer(array), float))
+    tracer.values[array] = elements
+    moved = [x.ids for x in map(tracer, made) if isinstance(x, Symbolic) and x.size and x.ids.max() < elements.size]
+    for rows in [outcome.rows, *_layouts_before_indexing(reading, outcome.rows, variables)]:
+        for ids in moved:
+            for columns in (ids[None], np.moveaxis(np.atleast_1d(ids), -1, 0)):
+                if len(columns) <= MAX_COLUMNS and rows.pick(columns[0]) is not None:
+                    places = np.transpose([rows.pick(column) for column in columns])
+                    _refuse_if_joined(reading, array, places, made)
+                    return places
+    raise ValueError(f"previous names {array.name}, which does not have a value for each row of {outcome.name}.")
+
+
+def _refuse_if_joined(reading: Reading, array: Variable, places: np.ndarray, made: list[Variable]) -> None:
+    """Give the first row another's value. Of what is made from the array, only that row's share may change."""
+    data = np.array(reading.tracer(array))
+    held = data.ravel()[places]
+    data.flat[places[0]] = held[(held != held[0]).any(1).argmax()]
+    tracer = Tracer(Tape(), {array: data})
+    for x in made:
+        changed = ~np.isclose(tracer(x), reading.tracer(x), rtol=0, atol=0, equal_nan=True)
+        if changed.sum() > max(places.shape[1], changed.size // len(places)):
+            raise ModelError(
+                f"The model joins the elements of {array.name}, as in a mean or a running sum. For previous=, each "
+                "row must use its own element alone: centre it on a number."
+            )
 
 
 def predictor_columns(reading: Reading, outcome: Outcome) -> Iterator[DataColumn]:
@@ -83,7 +125,7 @@ def _data_columns(reading: Reading, layouts: list[Rows], variables: Iterable[Var
                 yield variable, column
 
 
-def _distinct_ranks(columns: Iterable[DataColumn], rows: np.ndarray) -> list[DataColumn]:
+def _distinct_ranks(columns: Iterable[DataColumn], rows: np.ndarray | slice) -> list[DataColumn]:
     """At some rows, of the columns that vary."""
     found: dict[bytes, DataColumn] = {}
     for variable, column in columns:
@@ -123,8 +165,3 @@ def _follows(column: np.ndarray, y: np.ndarray, subject: np.ndarray) -> bool:
 
     plainer = min(excess(key[rows]) for key in (y, place, subject))
     return excess(y[rows - 1]) < _SHARE * (plainer - _MARGIN)
-
-
-def _description(reading: Reading, variable: Variable) -> str:
-    names = [x.name for x in ancestors([variable]) if x in reading.model.data_vars]
-    return f"The predictor {names[0]}" if names else "An array in the model"
