@@ -14,6 +14,7 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
 from pymc_saem.integrate.covariance import UNIDENTIFIED, Information
 from pymc_saem.integrate.importance import Sampled
+from pymc_saem.methods.kinds import SAMPLED
 from pymc_saem.methods.probing import Shape
 
 
@@ -63,6 +64,7 @@ class Marginal:
     estimate_error: float  # the largest Monte Carlo error of an estimate, in standard errors
     fault: str | None  # why the numbers cannot be trusted: jumps, weights, distance or saddle
     subjects: Shards[Sampled]  # from which the random effects are drawn
+    kind: str = SAMPLED  # of the likelihood: one of `methods.kinds`
 
     @property
     def information(self) -> Information:

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pymc_saem import __version__
 from pymc_saem.integrate.covariance import ESTIMATED
 from pymc_saem.methods.interface import Estimate, History
+from pymc_saem.methods.kinds import SAMPLED
 from pymc_saem.model.coords import spare
 from pymc_saem.model.observation import family
 from pymc_saem.model.reading import Reading
@@ -109,6 +110,7 @@ def _likelihood(reading: Reading, estimate: Estimate) -> dict[str, object]:
     return {
         "log_likelihood": shares.sum(),
         "log_likelihood_mcse": found.mcse if found else np.nan,
+        "likelihood_kind": found.kind if found else SAMPLED,
         "subject_log_likelihood": (SUBJECTS, shares),
         "aic": deviance + 2 * len(free),
         "bic": deviance + np.log(n) * len(free),
