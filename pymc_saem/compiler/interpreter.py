@@ -1,5 +1,6 @@
 """The NumPy back end: runs a kernel one operation at a time, on blocks of subjects that fit the cache."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -22,10 +23,12 @@ class Interpreted:
         self.program = program
         self._kernels: dict[str, Steps] = {}
 
-    def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray, coarseness: float = 1
+    ) -> np.ndarray:
         if kernel not in self._kernels:
             self._kernels[kernel] = Steps(self.program, self.program.kernel(kernel))
-        return self._kernels[kernel](theta, phi, subjects)
+        return self._kernels[kernel](theta, phi, subjects, coarseness)
 
 
 class Steps:
@@ -45,13 +48,14 @@ class Steps:
         for level in self._levels:
             self._rows += np.diff(program.tables[level - ROW].offsets)
 
-    def __call__(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    def __call__(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray, coarseness: float = 1) -> np.ndarray:
+        program = replace(self._program, subject_columns=self._program.columns_for(coarseness))
         out = np.empty((len(subjects), len(self._outputs), phi.shape[2]))
         block = np.cumsum(self._rows[subjects]) * phi.shape[2] // self._block
         edges = [0, *(np.flatnonzero(np.diff(block)) + 1), len(subjects)]
         with np.errstate(all="ignore"):
             for start, stop in pairwise(edges):
-                some = _Subjects(self._program, self._levels, theta, phi[start:stop], subjects[start:stop])
+                some = _Subjects(program, self._levels, theta, phi[start:stop], subjects[start:stop])
                 some.run(self._steps)
                 for k, node in enumerate(self._outputs):
                     out[start:stop, k] = some.values[node]

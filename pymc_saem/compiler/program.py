@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,15 @@ class Program:
     declared: list[Node]  # the random effects as the model declares them, from φ and θ
     subject_columns: np.ndarray  # (subjects, columns)
     tables: list[Table]
+    coarseness: int | None = None  # the subjects' column that multiplies the tolerance of its solvers, if it has any
+
+    def columns_for(self, coarseness: float) -> np.ndarray:
+        """The subjects' columns that multiply the tolerance by this factor."""
+        if coarseness == 1:
+            return self.subject_columns
+        columns = self.subject_columns.copy()
+        columns[:, self.coarseness] = coarseness
+        return columns
 
     @property
     def phi(self) -> list[Node]:
@@ -115,9 +125,13 @@ class Program:
             leaves = phi + [g.theta(k) for k in range(self.n_population)]
             return [g("finite_or_reject", self.prior), *gradient([(self.prior, g.const(1))], leaves)]
         if name != "value" and self._runs():
-            by = PHI | THETA if name == "gradient" else PHI
-            return self.with_row_nodes(with_partials(self.row_nodes, by))._density(name)
+            return self._with_partials._density(name)
         return self._density(name)
+
+    @cached_property
+    def _with_partials(self) -> "Program":
+        """By θ too, even for a kernel that needs only φ's: that costs less than compiling a second solver."""
+        return self.with_row_nodes(with_partials(self.row_nodes, PHI | THETA))
 
     def _runs(self) -> list[Node]:
         return [node for node in ancestors(term.log_density for term in self.terms) if node.op == "run"]

@@ -22,6 +22,7 @@ class Series:
     recurrence: Recurrence
     offsets: np.ndarray
     observed: np.ndarray  # the rows whose outputs are wanted
+    adaptive: bool = False  # whether the last input, which is steady and one, multiplies a solver's tolerance
     _derived: dict[tuple[int, ...], Recurrence] = field(default_factory=dict)
 
     @property

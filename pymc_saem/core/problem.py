@@ -54,6 +54,8 @@ class Problem:
     smooth: bool = False  # true if the density is known to have no kink or jump
     in_rows: tuple[int, ...] | None = None  # the positions in full_theta that p(y | φ; θ) depends on, if known
     full_log_prior: Callable[[np.ndarray], np.ndarray] | None = None  # (parameters, draws) -> (draws,)
+    adaptive: bool = False  # whether the density has a solver, and so takes the further argument...
+    coarseness: float = 1  # ...that multiplies its tolerance
 
     @property
     def n_subjects(self) -> int:
@@ -81,6 +83,11 @@ class Problem:
             return np.zeros(len(self.free), bool)
         return ~np.isin(self.free, self.in_rows)
 
+    @property
+    def exact(self) -> "Problem":
+        """With the model's own tolerance."""
+        return self if self.coarseness == 1 else replace(self, coarseness=1)
+
     def take(self, which: Which) -> "Problem":
         """Some of the subjects, by position. A bootstrap sample repeats them."""
         return replace(self, subjects=self.subjects[which], phi=self.phi[which])
@@ -98,7 +105,8 @@ class Problem:
         return full
 
     def evaluate(self, kernel: str, theta: np.ndarray, phi: np.ndarray, which: Which = EVERYONE) -> np.ndarray:
-        out = self.density(kernel, self.expand(theta), phi, self.subjects[which])
+        loosening = {"coarseness": self.coarseness} if self.adaptive else {}
+        out = self.density(kernel, self.expand(theta), phi, self.subjects[which], **loosening)
         if kernel in ("gradient", "prior_gradient") and len(self.free) < len(self.full_theta):
             first = 1 + self.n_effects
             return out[:, np.concatenate([np.arange(first), first + self.free])]

@@ -27,7 +27,8 @@ _MOST_SHRINKING = -0.9  # keeps a stretch positive, however long the step
 def settle(state: Sampled, theta: np.ndarray) -> tuple[Sampled, None]:
     """Move to the estimate, and find the modes there."""
     state = state.shifted(theta)
-    modes, peak = conditional_gaussian(state.problem, theta, state.modes, state.linearised, tolerance=_MODE_TOLERANCE)
+    exact = state.problem.exact
+    modes, peak = conditional_gaussian(exact, theta, state.modes, state.linearised, tolerance=_MODE_TOLERANCE)
     return replace(state, modes=modes, peak=peak), None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.integrate import other_modes, points
 from pymc_saem.integrate.allocation import Allocation, Budget
+from pymc_saem.integrate.coarsening import coarsest
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.proposal import Proposals, learn
 from pymc_saem.integrate.roughness import along_effects
@@ -103,10 +104,14 @@ class BySubject(NamedTuple):
     effective_share: np.ndarray
 
 
-def sample(state: Conditionals, theta: np.ndarray, scale: np.ndarray, plan: Plan) -> tuple[Sampled, bool]:
-    """Move to θ, fit the proposals, and integrate. Also says whether the density has kinks."""
+def sample(
+    state: Conditionals, theta: np.ndarray, scale: np.ndarray, plan: Plan, n_subjects: int
+) -> tuple[Sampled, bool]:
+    """Move to θ, fit the proposals, and integrate, in a study of this size. Also says whether there are kinks."""
     known_single = isinstance(state, Proposals) and not len(state.several_modes)
     state = state.moved(theta).at_modes(plan.restart)
+    if not plan.hasty:
+        state = replace(state, problem=coarsest(state, n_subjects))
     spanning = None
     if not (known_single or plan.hasty):
         state, spanning = other_modes.search(state)

@@ -43,6 +43,7 @@ def along_effects(rng: np.random.Generator, problem: Problem, theta: np.ndarray,
     """Along a random line through each of some subjects' Gaussians."""
     if problem.smooth:
         return Roughness()
+    problem = problem.exact
     which = _sample(problem)
     d = problem.n_effects
     about = about[which]
@@ -62,6 +63,7 @@ def along_parameters(
     """Along each column of ``directions``, for the sum over some subjects, each held at its φ."""
     if problem.smooth or not directions.size:
         return Roughness()
+    problem = problem.exact
     which = np.unique(_sample(problem))
     lines = directions.shape[1]
     phi = np.repeat(phi[which, :, None], lines * _POINTS, axis=2)

@@ -45,7 +45,7 @@ class Survey:
         cls, problem: Problem, shards: Shards[Conditionals], theta: np.ndarray, scale: np.ndarray, plan: importance.Plan
     ) -> "Survey":
         """A first, coarse pass."""
-        sampled, kinks = shards.advance(importance.sample, theta, scale, plan)
+        sampled, kinks = shards.advance(importance.sample, theta, scale, plan, problem.n_subjects)
         totals = Totals(*sampled.total(importance.totals))
         return cls(problem, theta, sampled, totals, any(kinks), *problem.prior_terms(theta, scale))
 

@@ -57,7 +57,8 @@ def lower(tape: Tape, subjects: Subjects, priors: Sequence[OwnedTerm], terms: Se
         raise NotLowered("its graph is too deep") from None
     declared = [g.phi(slot) for slot in range(subjects.n_effects)]
     columns = lowering.subject_columns.matrix()
-    return Program(g, len(tape.start("theta")), prior, lowering.terms, declared, columns, lowering.tables)
+    n_population = len(tape.start("theta"))
+    return Program(g, n_population, prior, lowering.terms, declared, columns, lowering.tables, lowering.coarseness)
 
 
 @dataclass(eq=False)
@@ -138,6 +139,7 @@ class Lowering:
         self.terms: list[RowTerm] = []
         self.tables: list[Table] = []
         self.subject_columns = _Columns(subjects.count)
+        self.coarseness: int | None = None  # as in `Program`
         self._everyone = _Place(SUBJECT, np.arange(subjects.count), np.arange(subjects.count))
         # The table being lowered: all its rows, its data, and into how many tables it may yet be split.
         self._whole = self._everyone
@@ -197,6 +199,10 @@ class Lowering:
         rows = np.argsort(subject, kind="stable")[np.count_nonzero(subject == UNUSED) :]
         place = self._begin_table(subject[rows], 0)
         inputs = [self._pull(arg[rows], place) for arg in block.args]
+        if block.detail.adaptive:
+            # Data that are all alike become a constant, so none share this column.
+            inputs[-1] = self._column(np.ones(self.subjects.count), self._everyone, None)
+            self.coarseness = inputs[-1].key
         run = self.graph.run(block.detail.recurrence, place.level, inputs)
         self._series[block] = run, ranks(subject - UNUSED).astype(float)
         self._end_table(RowTerm(self.graph.const(0), None))

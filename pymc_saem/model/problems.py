@@ -110,5 +110,6 @@ def _problem(parts: Separated, density: Density, phi: np.ndarray, program: Progr
         gaussian_prior=program is not None and program.gaussian_prior,
         cost=0.0 if program is None else program.cost,
         smooth=program is not None and program.smooth,
+        adaptive=program is not None and program.coarseness is not None,
         in_rows=None if program is None else tuple(program.in_rows),
     )

@@ -30,6 +30,17 @@ class _Linked(NamedTuple):
     calls: np.ndarray
 
 
+class _Data(NamedTuple):
+    arrays: list[np.ndarray]  # which must outlive their addresses
+    addresses: np.ndarray
+
+    @classmethod
+    def of(cls, program: Program, coarseness: float) -> "_Data":
+        rows = (a for table in program.tables for a in (table.offsets, table.columns))
+        arrays = [np.ascontiguousarray(a) for a in (program.columns_for(coarseness), *rows)]
+        return cls(arrays, np.array([a.ctypes.data for a in arrays], np.uintp))
+
+
 @lru_cache(maxsize=64)
 def _kernels_of(structure: Hashable) -> dict[str, _Linked]:
     """Shared between programs, so that a further fit does not even differentiate its graph again."""
@@ -45,24 +56,26 @@ class Compiled:
         self.program = program
         structure = program.structure
         self._kernels = {} if structure is None else _kernels_of(structure)
-        arrays = [program.subject_columns, *(a for table in program.tables for a in (table.offsets, table.columns))]
-        self._arrays = [np.ascontiguousarray(a) for a in arrays]
-        self._data = np.array([a.ctypes.data for a in self._arrays], np.uintp)
+        self._data = {1.0: _Data.of(program, 1)}  # for each coarseness
 
     def __reduce__(self) -> tuple[type, tuple[Program]]:
         return Compiled, (self.program,)
 
-    def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray, coarseness: float = 1
+    ) -> np.ndarray:
         n, d, draws = phi.shape
         one_theta = theta.ndim == 1
         if draws % LANES:
             padded = np.minimum(np.arange(draws + -draws % LANES), draws - 1)
-            return self(kernel, theta if one_theta else theta[:, padded], phi[..., padded], subjects)[..., :draws]
+            theta = theta if one_theta else theta[:, padded]
+            return self(kernel, theta, phi[..., padded], subjects, coarseness)[..., :draws]
         # Machine code checks no bounds.
         expected = (self.program.n_population, draws)[: theta.ndim]
         if d != len(self.program.declared) or n != len(subjects) or theta.shape != expected:
             raise ValueError(f"theta {theta.shape}, phi {phi.shape} and {len(subjects)} subjects do not fit the model")
         linked = self._kernels.get(kernel) or self._compile(kernel)
+        data = self._data.get(coarseness) or self._data.setdefault(coarseness, _Data.of(self.program, coarseness))
         if one_theta:
             theta = theta[:, None].repeat(LANES, axis=1)
         out = np.empty((n, linked.n_outputs, draws))
@@ -72,7 +85,7 @@ class Compiled:
             np.ascontiguousarray(phi, float),
             out,
             np.empty(linked.n_shared * theta.shape[1] + linked.room),
-            self._data,
+            data.addresses,
             linked.calls,
         )
         linked.function(n, draws, theta.shape[1], *(a.ctypes.data for a in arrays))

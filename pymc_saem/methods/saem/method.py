@@ -9,6 +9,7 @@ from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Changed, Tree, from_tree, to_tree
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, placed, split
+from pymc_saem.integrate.coarsening import SEARCHING
 from pymc_saem.methods.aims import Aims
 from pymc_saem.methods.interface import Estimate, Start
 from pymc_saem.methods.refinement import Approach, Refinement
@@ -42,6 +43,8 @@ class Saem:
             raise TypeError(f"schedule must be a pymc_saem.Schedule, not {type(self.schedule).__name__}.")
 
     def estimates(self, problem: Problem, start: Start) -> Iterator[Estimate]:
+        if self.refine and problem.adaptive:
+            problem = replace(problem, coarseness=SEARCHING)
         run, shards = self.begin(problem, start, split(problem, start.seed))
         yield reached(run, shards)
         while not run.phases.finished:

@@ -14,6 +14,7 @@ from pymc_saem.pk.events import Events
 from pymc_saem.pk.schedule import time_order
 from pymc_saem.pk.solving.algebra import Vector, either
 from pymc_saem.pk.solving.course import END, MARK, OFF, ON, RESET, START, STEADY, Course
+from pymc_saem.pk.solving.equations import Equations
 from pymc_saem.pk.solving.op import Layout, solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
 from pymc_saem.pk.solving.system import Cycle, Parameters, Stretch, System, registers
@@ -51,6 +52,9 @@ def solve(
     body.append(assign((list(held.values()), either(on_row, ahead.values(), held.values()))))
     outputs = system.outputs(moment["time"], dosing.y, own)
     keys = [moment[name] for name in ("period", "order") if name in moment and moment[name] in inputs]
+    coarseness = system.coarseness if isinstance(system, Equations) else None
+    if coarseness is not None:
+        inputs[coarseness] = np.ones(len(course.row))
     recurrence = Recurrence(g, list(inputs), body, outputs, keys, [*dosing.carried, *held.values()])
     estimated = sum(map(is_symbolic, inputs.values()))
     if len(recurrence.nodes) * (1 + estimated) > MAX_OPERATIONS:
@@ -59,7 +63,7 @@ def solve(
             f"inputs. The limit for compiling is {MAX_OPERATIONS:,} in all. Give fixed parameters as plain numbers, "
             "combine parameters outside rhs, or write repeated doses with ADDL in place of SS."
         )
-    series = Series(recurrence.specialised(recurrence.inputs), course.offsets, course.observed)
+    series = Series(recurrence.specialised(recurrence.inputs), course.offsets, course.observed, coarseness is not None)
     positions = {name: list(inputs).index(x) for name, x in (moment | {"on_row": on_row}).items() if x in inputs}
     return solution(series, list(inputs.values()), Layout(positions, covariates))
 

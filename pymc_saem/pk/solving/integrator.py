@@ -51,6 +51,7 @@ class Integrator(Equations):
     """A `pymc_saem.pk.solving.system.System` for any equations."""
 
     cycles = 6.0
+    adaptive = True
 
     @cached_property
     def proposal(self) -> Node:
@@ -78,7 +79,7 @@ class Integrator(Equations):
         h = share * stretch.span
 
         def attempt(trial: Trial, guard: float) -> list[Statement]:
-            weight = guard * self.tolerances.relative ** (1 / _ORDER)
+            weight = guard * g("pow", self.tolerances.relative_in_use(g), 1 / _ORDER)
             pairs = zip(trial.errors, trial.rough, strict=True)
             errors = [g("max", g("abs", fine), weight * g("abs", rough)) for fine, rough in pairs]
             return [assign((candidate, trial.states), (error, norm(errors, self.tolerances.allowed(y, trial.states))))]

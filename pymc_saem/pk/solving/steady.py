@@ -92,7 +92,7 @@ class Newton:
         hops = g("and", hops, g("and", g("le", 1, ratio), g("lt", number, _NEWTON_PATIENCE)))
         guess = [x + share * cut for x, share, cut in zip(self.image, shares, short_cut, strict=True)]
         # Even a nudge of this size is small beside the amount, and large beside the solver's error.
-        size = math.sqrt(self.tolerances.relative)
+        size = g("sqrt", self.tolerances.relative_in_use(g))
         nudged = list(self.origin)
         nudges = []
         for place, j in enumerate(self.probed, 1):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_saem.compiler.graph import Node
+from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.errors import ModelError
 from pymc_saem.pk.events import Events
 from pymc_saem.pk.solving.algebra import Vector, largest
@@ -13,6 +13,7 @@ from pymc_saem.pk.solving.parameters import as_values, is_symbolic
 
 _TIGHTEST = 1e-13  # below this rtol, rounding is the larger error
 _LOOSEST = 1e-2  # above it, steps are too long for their error to be estimated
+_COARSEST = 1e-3  # a fit never loosens rtol beyond this, where steps are about as long as the events allow
 _ABSOLUTE = 1e-9  # the default atol, for doses of 1 or more
 
 
@@ -21,12 +22,19 @@ class Tolerances:
     relative: float
     absolute: Sequence[float]
     max_steps: int
+    coarseness: Node | None = None  # an input that multiplies ``relative``: a fit raises it where that does no harm
+
+    def relative_in_use(self, g: Graph) -> Node:
+        if self.coarseness is None:
+            return g.const(self.relative)
+        return g("min", self.relative * self.coarseness, max(self.relative, _COARSEST))
 
     def allowed(self, old: Vector, new: Vector) -> Vector:
         """The error that each state may have on its way between these values."""
         g = old[0].graph
         sizes = [g("max", g("abs", a), g("abs", b)) for a, b in zip(old, new, strict=True)]
-        return [absolute + self.relative * size for absolute, size in zip(self.absolute, sizes, strict=True)]
+        relative = self.relative_in_use(g)
+        return [absolute + relative * size for absolute, size in zip(self.absolute, sizes, strict=True)]
 
 
 def norm(errors: Vector, allowed: Vector) -> Node:
