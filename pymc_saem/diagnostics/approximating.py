@@ -11,10 +11,13 @@ from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation, of_non_gaussian_effects
 from pymc_saem.errors import ModelError
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED
+from pymc_saem.integrate.laplace import expected_log_volume
+from pymc_saem.methods.kinds import APPROXIMATE
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.results.fingerprint import fingerprint, same_data
 from pymc_saem.results.labels import as_text, match_labels, quantity_labels
 from pymc_saem.results.quantities import Quantities
+from pymc_saem.results.reopening import likelihood_kind
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _STEP = 1e-3  # in standard errors: central differences then err by about a millionth
@@ -32,7 +35,7 @@ class Approximations:
         For each population quantity: ``estimate``, and the standard errors ``observed`` (the fit's own),
         ``linearised`` and ``sandwich``.
     objective : pandas.DataFrame
-        ``log_likelihood`` and ``ofv``, in the rows ``importance_sampling`` (the fit's own), ``laplace`` and ``foce``.
+        ``log_likelihood`` and ``ofv``, in the rows ``importance_sampling``, ``laplace`` and ``foce``.
     notes : tuple of str
         Why a figure is missing or weak.
     """
@@ -117,11 +120,14 @@ def _objective(fitted: Fitted, linearisation: Linearisation | None) -> pd.DataFr
     problem = fitted.reading.problem
     conditional = fitted.conditional
     peaks = problem.value(problem.theta, conditional.mean[:, :, None]).sum() + conditional.mean.size * _LOG_TWO_PI / 2
+    expected = expected_log_volume(problem, problem.theta, conditional.mean).sum() if linearisation else np.nan
+    approximate_fit = likelihood_kind(fitted.idata) in APPROXIMATE
+    sampled = fitted.idata["fit"].get("sampled_log_likelihood" if approximate_fit else "log_likelihood", np.nan)
     log_likelihood = pd.Series(
         {
-            "importance_sampling": fitted.idata["fit"]["log_likelihood"].item(),
+            "importance_sampling": float(sampled),
             "laplace": peaks + conditional.log_volume.sum(),
-            "foce": peaks + linearisation.log_volumes().sum() if linearisation else np.nan,
+            "foce": peaks + expected,
         }
     )
     return pd.DataFrame({"log_likelihood": log_likelihood, "ofv": -2 * log_likelihood - _omitted_constant(fitted)})

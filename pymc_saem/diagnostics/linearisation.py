@@ -132,14 +132,3 @@ class Linearisation:
             covariance_slopes = np.reshape(covariances, (count, -1)) / 2
             total += mean_slopes @ mean_slopes.T + covariance_slopes @ covariance_slopes.T / 2
         return total
-
-    def log_volumes(self) -> np.ndarray:
-        """Each subject's -log det(H) / 2, with H the expected curvature in φ that FOCE with interaction uses."""
-        moments = self.at(self._fitted.reading.problem.theta)
-        prior = self._fitted.prior
-        of_mean = moments.loading / moments.sd[:, None]
-        of_sd = moments.sd_loading / moments.sd[:, None]
-        by_row = of_mean[:, :, None] * of_mean[:, None] + 2 * of_sd[:, :, None] * of_sd[:, None]
-        curvature = np.tile(np.eye(of_mean.shape[1]), (len(prior.mean), 1, 1))
-        np.add.at(curvature, self.subject, by_row)
-        return np.asarray(prior.log_volume - np.linalg.slogdet(curvature)[1] / 2)

@@ -19,12 +19,10 @@ from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
 from pymc_saem.fitting.building import Drawn, all_groups
 from pymc_saem.fitting.checkpoint import Checkpoint, CheckpointFile
-from pymc_saem.fitting.gibbs import Gibbs
+from pymc_saem.fitting.choosing import method_for, settings_of
 from pymc_saem.fitting.search import Search, Standing
 from pymc_saem.fitting.starts import count_starts, given_starts, recorded_starts
 from pymc_saem.fitting.tally import Tally
-from pymc_saem.methods.interface import Method
-from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, make_result
 from pymc_saem.model.reading import Reading
@@ -69,7 +67,9 @@ def fit(
         A `pymc.Model` or a `bambi.Model`; by default the one in context. It is not changed. Priors give each
         population parameter its support and its start, and are otherwise ignored.
     method
-        ``"fsaem"`` simulates the random effects with nlme-IMH, and ``"saem"`` with the reference random walks.
+        ``"fsaem"`` simulates the random effects with nlme-IMH, and ``"saem"`` with the reference random walks. Both
+        maximise the likelihood itself. ``"laplace"`` maximises Laplace's approximation of it, as lme4 and glmmTMB do,
+        and ``"focei"`` the approximation of NONMEM's FOCE with interaction.
     random_effects
         Variables or names. By default they are found from the graph.
     fixed
@@ -83,9 +83,9 @@ def fit(
     priors
         Maximise the marginal likelihood times the priors.
     schedule
-        Iterations, step sizes and kernels; automatic by default.
+        SAEM's iterations, step sizes and kernels; automatic by default.
     refine
-        Finish with Newton steps on the importance-sampling likelihood. False returns SAEM's own estimate.
+        Finish SAEM with Newton steps on the importance-sampling likelihood. False returns SAEM's own estimate.
     chains, draws
         The size of the groups ``conditional`` and ``posterior``: by default 4 chains of 250 draws, with fewer draws
         beyond 64 subjects. ``draws=0`` leaves those two groups out.
@@ -130,7 +130,7 @@ def fit(
     >>> round(float(idata["estimate"]["mean"]), 1)
     5.0
     """
-    saem = Saem(method, Schedule() if schedule is None else schedule, bool(refine))
+    settings = settings_of(method, schedule, bool(refine))
     chains = whole_number("chains", _CHAINS if chains is None else chains, 1)
     count = count_starts(starts)
     executor = in_threads(cores, client)
@@ -145,8 +145,10 @@ def fit(
     quantities = Quantities(reading)
     tally = Tally(given_starts(reading, initvals, starts))
     draws = default_draws(reading.subjects.count) if draws is None else whole_number("draws", draws, 0)
-    _check(reading, saem.schedule, chains * draws)
-    record = asdict(saem) | reading.arguments | {"random_seed": seed, "starts": recorded_starts(starts, tally.starts)}
+    _check(reading, chains * draws)
+    chosen = method_for(settings, reading)
+    record = asdict(settings) | reading.arguments
+    record |= {"random_seed": seed, "starts": recorded_starts(starts, tally.starts)}
     store = None if file is None else Checkpoint(file.path, reading, record)
     saved = None
     if store and file and file.header:
@@ -154,7 +156,7 @@ def fit(
 
     # The problem gives an estimate, and that gives the result.
     retry = starts is None and schedule is None
-    search = Search(reading, _method(saem, reading), np.random.SeedSequence(seed), executor, count, retry, saved)
+    search = Search(reading, chosen, np.random.SeedSequence(seed), executor, count, retry, saved)
     record |= {"chains": chains, "draws": draws}
     with executor, Progress(progressbar, quantities.describe) as progress, working_on(reading.problem):
         standing, drawn = _watched(search, tally, store, progress, quantities, record)
@@ -164,10 +166,6 @@ def fit(
     if not converged or reading.unused.any() or reading.cautions:
         warnings.warn(groups["fit"]["status"].item(), UserWarning if converged else ConvergenceWarning, stacklevel=2)
     return make_result(groups)
-
-
-def _method(saem: Saem, reading: Reading) -> Method:
-    return Gibbs.of(saem, reading) if saem.schedule.censoring == "gibbs" else saem
 
 
 def _watched(
@@ -202,11 +200,9 @@ def _show(progress: Progress, phase: str, standing: Standing, count: int, last: 
     progress.update(phase, estimate.history.iterations, done, estimate.theta, last, (attempt.index, count))
 
 
-def _check(reading: Reading, schedule: Schedule, total_draws: int) -> None:
+def _check(reading: Reading, total_draws: int) -> None:
     if reading.problem.n_subjects == 1:
         raise ModelError("One subject cannot be fitted. To estimate its random effects, use sample_conditional.")
-    if schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
-        raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
     size = total_draws * reading.problem.phi.size
     if size > MAX_DRAWN:
         raise ValueError(f"The draws would hold {size:,} values, and the limit is {MAX_DRAWN:,}. Ask for fewer.")

@@ -65,6 +65,7 @@ class Marginal:
     fault: str | None  # why the numbers cannot be trusted: jumps, weights, distance or saddle
     subjects: Shards[Sampled]  # from which the random effects are drawn
     kind: str = SAMPLED  # of the likelihood: one of `methods.kinds`
+    sampled: tuple[float, float] | None = None  # beside an approximation: the likelihood itself, and its error
 
     @property
     def information(self) -> Information:

@@ -30,8 +30,31 @@ class _Sum:
         return segment_sums(self._rows(theta, effects)[0], self._counts)
 
 
+class _ExpectedCurvature:
+    """The lower triangle of the Gaussian rows' expected information about φ, summed for each subject."""
+
+    def __init__(self, tape: Tape, terms: Sequence[OwnedTerm], n_subjects: int) -> None:
+        columns = [np.array([subject, term.mean, term.sd]) for term, subject in terms if term.mean is not None]
+        table = np.hstack([np.zeros((3, 0), int), *columns])
+        self.subject, *ids = table[:, np.argsort(table[0], kind="stable")]
+        self._counts = np.bincount(self.subject, minlength=n_subjects)
+        self._moments = Evaluation(tape, [Symbolic(ids)])
+
+    def __call__(self, theta: np.ndarray, effects: np.ndarray, steps: np.ndarray, layout: Subjects) -> np.ndarray:
+        """``steps`` are those of the differences, (subjects, effects, batch). Returns (subjects, entries, batch)."""
+        sd = self._moments(theta, effects)[0][1]
+        slopes = []
+        for j, unit in enumerate(np.eye(steps.shape[1])[:, :, None]):
+            move = layout.elements(steps * unit)
+            change = self._moments(theta, effects + move)[0] - self._moments(theta, effects - move)[0]
+            slopes.append(change / (2 * steps[self.subject, j] * sd))
+        pairs = zip(*np.tril_indices(len(slopes)), strict=True)
+        by_row = (slopes[i][0] * slopes[j][0] + 2 * slopes[i][1] * slopes[j][1] for i, j in pairs)
+        return np.stack([segment_sums(entry, self._counts) for entry in by_row], axis=1)
+
+
 class General:
-    """A `pymc_saem.core.problem.Density` without the ``linearised`` kernel."""
+    """A `pymc_saem.core.problem.Density`. Its ``linearised`` kernel is slow, and serves FOCEI alone."""
 
     name = "numpy"
 
@@ -41,6 +64,7 @@ class General:
         self._padded = subjects.arrange(np.ones(len(subjects.slot))) == 0
         self._prior = _Sum(tape, priors, subjects.count)
         self._joint = _Sum(tape, [*priors, *terms], subjects.count)
+        self._expected = _ExpectedCurvature(tape, terms, subjects.count)
 
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray:
         if kernel == "declared":
@@ -52,7 +76,20 @@ class General:
             outputs = [self._value(self._joint, subjects, theta, phi)]
             if kernel == "gradient":
                 outputs += self._slopes(theta, phi, subjects)
+            if kernel == "linearised":
+                outputs += self._slopes(theta, phi, subjects)[: phi.shape[1]]
+                outputs += self._linearised_curvature(theta, phi, subjects)
         return np.stack(outputs, axis=1)
+
+    def _linearised_curvature(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
+        of_prior = self._prior_with_derivatives(theta, phi, subjects)[1 + phi.shape[1] :]
+        repeat, everyone = self._side_by_side(subjects, phi)
+        n, d, repeats, draws = everyone.shape
+        flat = everyone.reshape(n, d, -1)
+        layout = self._layout
+        of_rows = self._expected(np.tile(theta, repeats), layout.elements(flat), _step(flat, _SLOPE_STEP), layout)
+        of_rows = of_rows.reshape(n, -1, repeats, draws)[subjects, :, repeat]
+        return [entry + of_rows[:, k] for k, entry in enumerate(of_prior)]
 
     def _slopes(self, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
         """By φ, and then by θ."""
@@ -86,13 +123,17 @@ class General:
             outputs.append((diagonal_bend - bend[i] - bend[j]) / (2 * step[:, i] * step[:, j]))
         return outputs
 
-    def _value(self, terms: _Sum, subjects: np.ndarray, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-        """The tape holds each subject once, so a subject's repeats go side by side in the batch."""
-        draws = phi.shape[2]
+    def _side_by_side(self, subjects: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tape holds each subject once. Gives each one's repeat, and φ as (subjects, effects, repeats, draws)."""
         repeat = ranks(subjects)
         repeats = int(repeat.max(initial=0)) + 1
-        everyone = np.tile(self._start[:, :, None, None], (1, 1, repeats, draws))
+        everyone = np.tile(self._start[:, :, None, None], (1, 1, repeats, phi.shape[2]))
         everyone[subjects, :, repeat] = phi
+        return repeat, everyone
+
+    def _value(self, terms: _Sum, subjects: np.ndarray, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        repeat, everyone = self._side_by_side(subjects, phi)
+        repeats, draws = everyone.shape[2:]
         effects = self._layout.elements(everyone).reshape(len(self._layout.slot), -1)
         value = terms(np.tile(theta, repeats), effects).reshape(-1, repeats, draws)[subjects, repeat]
         value -= 0.5 * ((phi * phi + np.log(2 * np.pi)) * self._padded[subjects, :, None]).sum(1)

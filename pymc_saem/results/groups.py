@@ -107,7 +107,9 @@ def _likelihood(reading: Reading, estimate: Estimate) -> dict[str, object]:
     free = reading.problem.free
     shares = found.log_likelihoods if found else np.full(n, np.nan)
     deviance = -2 * shares.sum()
-    return {
+    names = "sampled_log_likelihood", "sampled_log_likelihood_mcse"
+    sampled = dict(zip(names, found.sampled, strict=True)) if found and found.sampled else {}
+    return sampled | {
         "log_likelihood": shares.sum(),
         "log_likelihood_mcse": found.mcse if found else np.nan,
         "likelihood_kind": found.kind if found else SAMPLED,

@@ -260,14 +260,14 @@ def _check_comparable(fits: Mapping[Hashable, Result], check_data: bool) -> None
     for name, idata in fits.items():
         if recorded(idata)["priors"]:
             raise ValueError(f"{name} was fitted with priors=True, so it does not maximise the likelihood.")
-    _check_same_kind(fits)
+    check_same_kind(fits)
     if check_data:
         for one, other in combinations(fits, 2):
             _check_same_data(f"{one} and {other}", fits[one]["fit"], fits[other]["fit"])
     _check_finished(fits, stacklevel=4)
 
 
-def _check_same_kind(fits: Mapping[Hashable, Result]) -> None:
+def check_same_kind(fits: Mapping[Hashable, Result]) -> None:
     """The error of an approximation would pass for a difference between the models."""
     kinds = {name: likelihood_kind(idata) for name, idata in fits.items()}
     for one, other in combinations(kinds, 2):

@@ -8,7 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_saem.errors import ModelError
-from pymc_saem.methods.kinds import SAMPLED
+from pymc_saem.methods.approximate import Approximate
+from pymc_saem.methods.kinds import APPROXIMATE, SAMPLED
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model.compat import Result, is_result, result_groups
@@ -70,8 +71,10 @@ def likelihood_kind(idata: Result) -> str:
     return str(fit["likelihood_kind"].item()) if "likelihood_kind" in fit else SAMPLED
 
 
-def recorded_settings(idata: Result) -> Saem:
+def recorded_settings(idata: Result) -> Saem | Approximate:
     record = recorded(idata)
+    if record["method"] in APPROXIMATE:
+        return Approximate(record["method"], probe=False)
     return Saem(record["method"], Schedule(**record["schedule"]), record["refine"], probe=False)
 
 

@@ -7,13 +7,19 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import listed
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED
-from pymc_saem.methods.interface import Estimate
+from pymc_saem.methods.interface import Estimate, Marginal
+from pymc_saem.methods.kinds import APPROXIMATE, DESCRIPTIONS
 from pymc_saem.results.quantities import UNUSED, Quantities
 
 _WORST_SUBJECTS = 3  # that are named for their poor weights
 _JUMPS = (
     "The density jumps as a population parameter moves, as with a change point or a bolus after a lag, so its slope "
     "misleads the fit. Give that parameter a random effect, smooth the jump, or fix it at several values."
+)
+_MODES = (
+    "Laplace's approximation cannot be trusted here: the conditional mode of some subject is on a kink or a plateau, "
+    "where the density has no curvature to go by. A lag time that varies between subjects does that. Use the default "
+    "method, which needs none."
 )
 _NO_MAXIMUM = (
     "The fit did not converge: the likelihood is level where it ended, but higher further on. Leave starts and "
@@ -48,11 +54,23 @@ def describe(
     )
     unused = labels[declared & (status == UNUSED)]
     return faults, [
+        *_approximation(estimate.marginal),
         *remarks.notes,
         *_naming("Left at the start, because the likelihood does not depend on them: {}.", unused),
         *reading.cautions,
         *_naming("At a bound, and so without standard errors: {}.", labels[status == BOUNDARY]),
     ]
+
+
+def _approximation(found: Marginal | None) -> list[str]:
+    """That the likelihood is approximate, if it is, and how far off."""
+    if found is None or found.kind not in APPROXIMATE:
+        return []
+    note = f"This fit is approximate: it maximises {DESCRIPTIONS[found.kind]}, and log_likelihood is that figure."
+    if found.sampled is None:
+        return [note]
+    value, mcse = found.sampled
+    return [note, f"Importance sampling gives {value:.2f} at these estimates (Monte Carlo error {mcse:.2g})."]
 
 
 def _naming(sentence: str, names: Sequence[str] | np.ndarray) -> list[str]:
@@ -70,6 +88,8 @@ def _fault(estimate: Estimate, subjects: np.ndarray) -> str:
         )
     if found.fault == "jumps":
         return _JUMPS
+    if found.fault == "modes":
+        return _MODES
     if found.fault == "weights":
         worst = subjects[np.argsort(found.effective_shares)[:_WORST_SUBJECTS]]
         return (
@@ -82,7 +102,10 @@ def _fault(estimate: Estimate, subjects: np.ndarray) -> str:
     where = f"still {found.distance:.2g} standard errors from an optimum"
     if found.fault == "saddle":
         where = "at a saddle point"
+    remedies = "other initvals, a longer Schedule or a simpler model"
+    if found.kind in APPROXIMATE:
+        remedies = "other initvals, a simpler model or the default method, which kinks in the density do not hinder"
     return (
         f"The fit did not converge: after {iterations} iterations it is {where}. Look at saem_trace for a parameter "
-        "that drifts, and then try other initvals, a longer Schedule or a simpler model."
+        f"that drifts, and then try {remedies}."
     )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError
+from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, result_groups
@@ -96,11 +97,13 @@ class Base:
         return np.where(self.reading.held, self.theta, fresh)
 
     def fitter(self, precision: float, start: np.ndarray | None = None) -> Fitter:
-        """Fits start at the estimate, or at ``start``. They need no long schedule, and are always refined."""
+        """Fits by the fit's own method, from its estimate or from ``start``. SAEM's are short, and always refined."""
         problem = self.reading.problem
         settings = recorded_settings(self.idata)
-        schedule = Schedule(proposal=settings.schedule.proposal)
-        fitter = Fitter(problem, replace(settings, schedule=schedule, refine=True, precision=precision), self._fresh)
+        if isinstance(settings, Saem):
+            schedule = Schedule(proposal=settings.schedule.proposal)
+            settings = replace(settings, schedule=schedule, refine=True, precision=precision)
+        fitter = Fitter(problem, settings, self._fresh)
         theta = self.theta if start is None else np.where(np.isfinite(start) & ~self.reading.held, start, self.theta)
         theta = fitter.off_bounds(theta, self.fit["parameter_status"].values, self.variance)
         return replace(fitter, problem=replace(problem, full_theta=theta))

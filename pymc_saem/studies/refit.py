@@ -7,12 +7,18 @@ import numpy as np
 from pymc_saem._util.seeds import child
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.covariance import BOUNDARY, UNIDENTIFIED, Information
-from pymc_saem.methods.interface import InfeasibleStart, Start, solve
+from pymc_saem.methods.approximate import Approximate
+from pymc_saem.methods.interface import InfeasibleStart, Method, Start, solve
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
 
 CONVERGED = "converged"
-_FAULTS = {"weights": "poor importance weights", "saddle": "saddle point", "jumps": "likelihood jumps"}
+_FAULTS = {
+    "weights": "poor importance weights",
+    "saddle": "saddle point",
+    "jumps": "likelihood jumps",
+    "modes": "irregular modes",
+}
 _RETRY_STREAM = 2**31  # clear of the streams of a fit's shards
 _VAGUE = 4  # a variance of a logarithm or logit, beyond which the estimate may as well be at its bound
 _SCREENING_PRECISION = 3.0  # a score test only has to be right within a factor of two
@@ -42,14 +48,14 @@ class Fitter:
     """A problem, and how to fit it and its variations."""
 
     problem: Problem
-    settings: Saem
+    settings: Saem | Approximate
     fresh: np.ndarray  # a full θ that is away from every bound: the model's own start
 
     def fit(self, seed: np.random.SeedSequence, problem: Problem | None = None) -> Refit:
-        """A fit that fails is tried once more, at the full precision and with other random numbers."""
+        """A fit by SAEM that fails is tried once more, at the full precision and with other random numbers."""
         problem = problem or self.problem
         found = _attempt(problem, self.settings, seed)
-        if found.status == CONVERGED:
+        if found.status == CONVERGED or not isinstance(self.settings, Saem):
             return found
         return _attempt(problem, replace(self.settings, precision=1.0), child(seed, _RETRY_STREAM))
 
@@ -69,7 +75,7 @@ class Fitter:
         return np.where(near_bound, self.fresh, full_theta)
 
 
-def _attempt(problem: Problem, settings: Saem, seed: np.random.SeedSequence) -> Refit:
+def _attempt(problem: Problem, settings: Method, seed: np.random.SeedSequence) -> Refit:
     try:
         estimate = solve(settings, problem, Start(seed))
     except InfeasibleStart:
@@ -111,11 +117,19 @@ def derivatives(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The score and observed information at θ, which need not be an optimum. NaN if they cannot be found."""
     problem = replace(fitter.problem, full_theta=full_theta, free=free)
-    still = Schedule(exploration=0, smoothing=0, proposal=fitter.settings.schedule.proposal)
-    settings = Saem(schedule=still, refine=False, precision=_SCREENING_PRECISION, probe=False)
     try:
-        found = solve(settings, problem, Start(seed)).marginal
+        return _derivatives(problem, fitter.settings, Start(seed))
     except (InfeasibleStart, np.linalg.LinAlgError, ArithmeticError):
         return np.full(len(free), np.nan), np.full((len(free),) * 2, np.nan)
+
+
+def _derivatives(problem: Problem, settings: Saem | Approximate, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(settings, Approximate):
+        with np.errstate(all="ignore"):
+            evidence = settings.evidence(problem, start)
+        return evidence.score, evidence.matrix
+    still = Schedule(exploration=0, smoothing=0, proposal=settings.schedule.proposal)
+    screening = Saem(schedule=still, refine=False, precision=_SCREENING_PRECISION, probe=False)
+    found = solve(screening, problem, start).marginal
     assert found is not None
     return found.scores.sum(0), found.information.matrix

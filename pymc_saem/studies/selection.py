@@ -146,7 +146,7 @@ def select_covariates(
         **{name: base.record[name] for name in ("method", "random_effects", "backend", "chains", "draws")},
         fixed=fixed,
         initvals={name: values[name] for name in base.estimates},
-        schedule=Schedule(proposal=base.record["schedule"]["proposal"]),
+        schedule=Schedule(proposal=base.record["schedule"]["proposal"]) if "schedule" in base.record else None,
         cores=cores,
         random_seed=study.seed,
         progressbar=False,

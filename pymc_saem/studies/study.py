@@ -14,6 +14,7 @@ from pymc_saem._util.progress import JobProgress
 from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.executors import Job, in_processes
 from pymc_saem.errors import ConvergenceWarning, listed
+from pymc_saem.methods.kinds import APPROXIMATE
 from pymc_saem.results.fingerprint import density_signature
 from pymc_saem.studies.base import Base
 from pymc_saem.studies.journal import Journal, Record, plain
@@ -53,6 +54,8 @@ class Study:
         self.seed = entropy(execution.random_seed)
         self._journal = Journal(execution.checkpoint)
         options = plain(options | {"priors": [base.record["priors"] for base in bases]})
+        method = bases[0].record["method"]
+        options["method"] = method if method in APPROXIMATE else None  # the others all give the likelihood itself
         header = {"study": name, "random_seed": self.seed, "options": options}
         stored = self._journal.header
         if stored is not None:

@@ -14,7 +14,7 @@ from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.core.executors import Job
 from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result, is_result
-from pymc_saem.results.inference import count_variances, ratio_pvalue
+from pymc_saem.results.inference import check_same_kind, count_variances, ratio_pvalue
 from pymc_saem.results.scales import Scales
 from pymc_saem.studies.base import Base, Given, Values, overlaid
 from pymc_saem.studies.journal import Record
@@ -216,6 +216,7 @@ def _reduced(full: Base, reduced: object, true_values: Values) -> tuple[Base, Ba
             small = Base(idata, model)
             world = small
             _require_same_design(full, small)
+            check_same_kind({"the fit": full.idata, "reduced": idata})
         case Mapping() if not is_result(reduced):
             held = full.named(reduced, "reduced")
             small = Base(full.idata, full.model, held)

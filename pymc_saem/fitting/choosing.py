@@ -1,0 +1,46 @@
+"""From the arguments of `fit` to the method that it runs."""
+
+from pymc_saem._util.checks import one_of
+from pymc_saem.compiler.graph import PHI
+from pymc_saem.errors import ModelError, listed
+from pymc_saem.fitting.gibbs import Gibbs
+from pymc_saem.methods.approximate import Approximate
+from pymc_saem.methods.interface import Method
+from pymc_saem.methods.kinds import APPROXIMATE, FOCEI
+from pymc_saem.methods.saem.method import Saem
+from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.model.reading import Reading
+
+METHODS = ("fsaem", "saem", *APPROXIMATE)
+
+
+def settings_of(method: str, schedule: Schedule | None, refine: bool) -> Saem | Approximate:
+    """Checks what can be checked before the model is read."""
+    one_of("method", method, METHODS)
+    if method not in APPROXIMATE:
+        return Saem(method, Schedule() if schedule is None else schedule, refine)
+    if schedule is not None or not refine:
+        raise ValueError(f"schedule and refine are settings of SAEM. Leave them out with method={method!r}.")
+    return Approximate(method)
+
+
+def method_for(settings: Saem | Approximate, reading: Reading) -> Method:
+    """Refuses a model that the method cannot fit."""
+    if isinstance(settings, Approximate):
+        if settings.method == FOCEI:
+            require_linearisable(reading)
+        return settings
+    if settings.schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
+        raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
+    return Gibbs.of(settings, reading) if settings.schedule.censoring == "gibbs" else settings
+
+
+def require_linearisable(reading: Reading) -> None:
+    """FOCEI makes the mean and sd of each row linear in the random effects."""
+    varying = [term for term, _ in reading.terms if reading.tape.depends(term.ids) & PHI]
+    others = list(dict.fromkeys(term.name for term in varying if term.mean is None))
+    if others:
+        raise ModelError(
+            "method='focei' needs Normal or LogNormal observations that are not censored, and some rows of "
+            f"{listed(others)} are not such. Use method='laplace', or the default method."
+        )
