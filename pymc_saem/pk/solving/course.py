@@ -1,7 +1,7 @@
 """Every moment at which something happens to a subject, with lag, bioavailability and infusions worked in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_saem.pk.codes import DOSES, MODELLED_DURATION, MODELLED_RATE, OTHER, T
 from pymc_saem.pk.events import Events, row_error
 from pymc_saem.pk.schedule import EventArrays, repeated
 from pymc_saem.pk.solving.parameters import ByCompartment, Parameter, Values, is_symbolic, parameter
+from pymc_saem.pk.solving.routes import DIRECT, ZERO_ORDER, Routes, trains
 
 # What happens at a moment. For one row of the table they come in this order.
 RESET, MARK, STEADY, START, END, OFF, ON = range(7)
@@ -31,6 +32,8 @@ class Course:
     - ``amount``, added at once, and ``rate``, added to the input from then on;
     - ``running``: the change in the number of infusions;
     - for STEADY, the ``interval`` (0 for a constant infusion), the ``phase`` of the dose in it and its ``duration``;
+    - with transit, for the first dose of a train: ``train_amount``, ``train_interval``, ``train_count`` and
+      ``train_last``, which is the time of its last dose;
     - ``period`` and ``order``, to sort by, if the order depends on estimates. Otherwise they are sorted already.
     """
 
@@ -39,18 +42,28 @@ class Course:
     observed: np.ndarray  # each observation's moment
     row: np.ndarray  # each moment's row of the table
     on_row: np.ndarray  # whether it is that row itself, and so at its time
+    undelayed: np.ndarray  # each moment's time, less any delay that depends on estimates
+    transit: Mapping[str, Parameter] | None  # n and mtt, if any dose takes that route
+    trains: int  # the most in one period
 
     def compartments(self, *kinds: int) -> list[int]:
         """The compartments, from 0, in which any of these things happen."""
         return [int(c) for c in np.unique(self.columns["compartment"][np.isin(self.columns["kind"], kinds)])]
 
 
-def plan(events: Events, n_compartments: int, varying: bool, timed: bool = False, **dosing: ByCompartment) -> Course:
+def plan(
+    events: Events,
+    n_compartments: int,
+    varying: bool,
+    timed: bool = False,
+    routes: Routes = DIRECT,
+    **dosing: ByCompartment,
+) -> Course:
     """``dosing`` has the dicts lag, bioavailability, rate and duration.
 
     ``varying``: parameters change between rows. ``timed``: the system depends on time, so EVID 2 may mark a change.
     """
-    s = events.schedule()
+    s, route = routes.schedule(events)
     dose = np.isin(s.evid, DOSES)
     cmt = np.where(dose, np.maximum(s.cmt, 1), np.minimum(s.cmt, 0))
     beyond = np.abs(cmt) > n_compartments
@@ -58,9 +71,10 @@ def plan(events: Events, n_compartments: int, varying: bool, timed: bool = False
         message = f"the model has no compartment {abs(cmt[beyond.argmax()])}; its last is {n_compartments}."
         raise row_error(events, s.row[beyond.argmax()], "CMT", f"{message} Renumber CMT, or add to the model.")
     given = {name: _by_compartment(events, name, values, n_compartments) for name, values in dosing.items()}
-    doses = _doses(events, s, np.where(dose, cmt, 0), given)
+    doses = _doses(events, s, route, routes.dosing(given))
 
     fresh = period_starts(s.subject, s.evid) | (s.ss == 1)
+    in_transit = (route == 1) & (routes.transit is not None)
     on_row = np.zeros(len(dose), bool)
     on_row[np.unique(s.row, return_index=True)[1]] = True
     counts = {
@@ -77,10 +91,19 @@ def plan(events: Events, n_compartments: int, varying: bool, timed: bool = False
 
     period = np.cumsum(fresh) - 1
     last = np.maximum.reduceat(np.where(s.observation >= 0, s.time, -np.inf), np.flatnonzero(fresh))
-    columns = doses.moments(source, kind, earlier)
+    columns = replace(doses, amount=_where(in_transit, 0.0, doses.amount)).moments(source, kind, earlier)
     # What comes after a period's last observation need not be solved for.
     columns["time"] = _apply("minimum", columns["time"], np.maximum(last, s.time[fresh])[period[source]])
     columns |= {"kind": kind, "period": period[source]}
+    most_trains = 0
+    if in_transit.any():
+        count, interval, final = trains(events, s, in_transit)
+        first = kind == np.where(s.ss > 0, STEADY, START)[source]
+        columns["train_count"] = np.where(first, count[source], 0)
+        columns["train_interval"] = interval[source]
+        columns["train_last"] = (final + doses.lag)[source]
+        columns["train_amount"] = doses.amount[source]
+        most_trains = np.bincount(period[count > 0]).max()
     columns["compartment"] = np.where(kind == ON, s.cmt[source], np.abs(cmt[source])) - 1
     if not is_symbolic(columns["order"]):
         order = np.lexsort([columns.pop("order"), columns.pop("period")])
@@ -90,7 +113,10 @@ def plan(events: Events, n_compartments: int, varying: bool, timed: bool = False
     offsets = np.searchsorted(s.subject[source], np.arange(len(events.subjects) + 1))
     observed = np.flatnonzero((kind == MARK) & (s.observation[source] >= 0))
     observed = observed[np.argsort(s.observation[source[observed]])]
-    return Course(columns, offsets, observed, s.row[source], (kind == RESET) | (kind == MARK))
+    undelayed = s.time[source] if "order" in columns else columns["time"]
+    transit = routes.transit if most_trains else None
+    is_row = (kind == RESET) | (kind == MARK)
+    return Course(columns, offsets, observed, s.row[source], is_row, undelayed, transit, most_trains)
 
 
 @dataclass(frozen=True)
@@ -129,7 +155,7 @@ class _Doses:
 
 
 def _doses(events: Events, s: EventArrays, cmt: np.ndarray, given: dict[str, dict[int, Parameter]]) -> _Doses:
-    """``cmt`` is 0 for the events that are not doses."""
+    """``cmt`` is 0 for the events that are not doses, and ZERO_ORDER for that part of a dose."""
 
     def read(name: str, wanted: np.ndarray, default: float) -> Values:
         values = np.full(len(cmt), default)
@@ -151,13 +177,16 @@ def _doses(events: Events, s: EventArrays, cmt: np.ndarray, given: dict[str, dic
     has_rate = (s.rate != 0) & ~has_duration
     lag = read("lag", ~endless, 0.0)
     fraction = read("bioavailability", ~endless, 1.0)
+    if given["zero_order"]:
+        share = read("zero_order", ~endless, 0.0)
+        fraction = fraction * _where(cmt == ZERO_ORDER, share, 1 - share)
     rate = _where(s.rate > 0, s.rate, read("rate", s.rate == MODELLED_RATE, 1.0))
     duration = _where(s.duration > 0, s.duration, read("duration", s.rate == MODELLED_DURATION, 1.0))
     amount = fraction * s.amt
     flow = _where(has_duration, amount / duration, _where(has_rate, rate, 0.0))
     length = _where(has_duration, duration, _where(has_rate, amount / rate, 0.0))
     bolus = _where(s.rate == 0, amount, 0.0)
-    copies = np.where(s.ii > 0, _steady_copies(events, s, lag, length), (cmt > 0) & ~endless).astype(int)
+    copies = np.where(s.ii > 0, _steady_copies(events, s, lag, length), (cmt != 0) & ~endless).astype(int)
 
     checks = [lag >= 0, fraction >= 0, rate > 0, duration > 0]
     if (s.ii > 0).any():

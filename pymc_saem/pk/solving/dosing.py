@@ -15,9 +15,11 @@ from pymc_saem.pk.schedule import time_order
 from pymc_saem.pk.solving.algebra import Vector, either
 from pymc_saem.pk.solving.course import END, MARK, OFF, ON, RESET, START, STEADY, Course
 from pymc_saem.pk.solving.equations import Equations
+from pymc_saem.pk.solving.mammillary import Mammillary
 from pymc_saem.pk.solving.op import Layout, solution
 from pymc_saem.pk.solving.parameters import Parameter, Values, is_symbolic
 from pymc_saem.pk.solving.system import Cycle, Parameters, Stretch, System, registers
+from pymc_saem.pk.solving.transit import Transit
 
 MAX_OPERATIONS = 200_000
 _PIECES = 3  # of a dosing cycle, which is cut where the dose starts and where it ends
@@ -45,9 +47,19 @@ def solve(
     following = course.row if covariates == "previous" else _next_row(events)[course.row]
     ahead = {name: feed(p.at(following)) for name, p in parameters.items() if own[name].level == ROW}
     held = {name: leaf(g, "state") for name in ahead}
-    on_row = feed(course.on_row) if held else g.const(0)
+    on_row = g.const(0)
+    if held:
+        on_row = leaf(g, "input")  # even if all moments are rows: one that is added later is not
+        inputs[on_row] = course.on_row
 
-    dosing = _Dosing(system, course, moment, own)
+    transit = None
+    if course.transit:
+        assert isinstance(system, Mammillary)
+        train = {name.removeprefix("train_"): x for name, x in moment.items() if name.startswith("train_")}
+        train |= {name: feed(p.at(course.row), ROW if p.by_row else SUBJECT) for name, p in course.transit.items()}
+        transit = Transit(system, course.trains, train, [k for k, x in train.items() if is_symbolic(inputs.get(x))])
+
+    dosing = _Dosing(system, course, moment, own, transit)
     body = dosing.body({**own, **held})
     body.append(assign((list(held.values()), either(on_row, ahead.values(), held.values()))))
     outputs = system.outputs(moment["time"], dosing.y, own)
@@ -78,18 +90,21 @@ def _next_row(events: Events) -> np.ndarray:
 class _Dosing:
     """Writes the work for one moment. ``moment`` has the columns of the course, and ``own`` that row's parameters."""
 
-    def __init__(self, system: System, course: Course, moment: Mapping[str, Node], own: Parameters) -> None:
+    def __init__(
+        self, system: System, course: Course, moment: Mapping[str, Node], own: Parameters, transit: Transit | None
+    ) -> None:
         g = system.graph
         self.system = system
         self.course = course
         self.moment = moment
         self.own = own
+        self.transit = transit
         self.y = registers(g, system.size)
         self.clock = leaf(g, "state")
         self.rates = {c: leaf(g, "state") for c in course.compartments(END)}
         self.switches = {c: leaf(g, "control") for c in course.compartments(OFF)}
         self.is_open = [self.switches.get(c, g.const(1)) for c in range(system.size)]
-        self.carried = [*self.y, self.clock, *self.rates.values()]
+        self.carried = [*self.y, self.clock, *self.rates.values(), *(transit.carried if transit else ())]
 
     def body(self, during: Parameters) -> list[Statement]:
         """Move to the moment with the parameters ``during``, and then do what happens at it."""
@@ -98,9 +113,13 @@ class _Dosing:
         span = g("where", self._is(RESET), 0, time - self.clock)
         rates = [self.rates.get(c, g.const(0)) for c in range(len(self.y))]
         disturbed = leaf(g, "control")
-        body = self.system.advance(Stretch(self.y, self.clock, span, rates, self.is_open, during, disturbed))
+        stretch = Stretch(self.y, self.clock, span, rates, self.is_open, during, disturbed)
+        body = (self.transit or self.system).advance(stretch)
         updates = {self.clock: time, disturbed: g("not", self._is(MARK)), **self._infusions(), **self._switched()}
         body.append(assign((self.y, self._amounts()), *updates.items()))
+        if self.transit:
+            share = float(np.mean(self.course.columns["train_count"] > 0))
+            body += self.transit.remember(self.y, time, self._starts_train(), self._is(RESET), share)
         if self.course.compartments(STEADY):
             share = float(np.mean(self.course.columns["kind"] == STEADY))
             body.append(Repeat(self._is(STEADY), self._steady_state(), share, once=True))
@@ -111,6 +130,10 @@ class _Dosing:
         if compartment is None:
             return g("eq", self.moment["kind"], kind)
         return g("and", self._is(kind), self._into(compartment))
+
+    def _starts_train(self) -> Node:
+        g = self.system.graph
+        return g("and", g("lt", 0, self.moment["train_count"]), g("not", self._is(MARK)))
 
     def _into(self, compartment: int) -> Node:
         return self.system.graph("eq", self.moment["compartment"], compartment)
@@ -200,4 +223,7 @@ class _Dosing:
             (rate, moment["rate"] * (always + g("not", g("eq", middle, wraps)))),
             (piece, piece + 1),
         )
-        return [prepare, *self.system.advance(replace(cycle.whole, start=start, span=span, rates=rates))]
+        stretch = replace(cycle.whole, start=start, span=span, rates=rates)
+        if self.transit:
+            return [prepare, *self.transit.advance(stretch, acting=self._starts_train())]
+        return [prepare, *self.system.advance(stretch)]

@@ -21,7 +21,9 @@ class Mammillary:
     accumulators: Sequence[int] = ()
     cycles = 1.0
 
-    def __init__(self, depot: bool, peripherals: int) -> None:
+    def __init__(self, depot: bool, peripherals: int, observed: Sequence[int]) -> None:
+        """``observed`` has the compartments to give, from 0."""
+        self.observed = observed
         self.graph = Graph()
         self.depot = int(depot)  # also the position of the central compartment
         self.peripherals = peripherals
@@ -31,7 +33,19 @@ class Mammillary:
         return [self.graph.const(0)] * self.size
 
     def outputs(self, time: Node, y: Vector, p: Parameters) -> Vector:
-        return [y[self.depot] * self.graph("where", self._valid(p), 1 / p["V"], np.nan)]
+        """Concentrations. The depot has no volume, and gives its amount."""
+        g = self.graph
+        volumes = [*[g.const(1)] * self.depot, p["V"], *(p[f"Vp[{k}]"] for k in range(self.peripherals))]
+        return [y[c] * g("where", self._valid(p), 1 / volumes[c], np.nan) for c in self.observed]
+
+    def decays(self, p: Parameters) -> Vector:
+        """The rate of each mode of the compartments after the depot."""
+        return [decay for decay, _ in self._modes(p)]
+
+    def amounts_from_modes(self, p: Parameters, modes: Vector) -> Vector:
+        """From the depot's amount, and what an input to the central compartment has left at each of the `decays`."""
+        pairs = zip(self._modes(p), modes[self.depot :], strict=True)
+        return modes[: self.depot] + _total([[row[0] * x for row in projector] for (_, projector), x in pairs])
 
     def advance(self, stretch: Stretch) -> list[Statement]:
         t = stretch.span

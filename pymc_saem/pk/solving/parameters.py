@@ -24,6 +24,7 @@ _RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "finite": np.isfinite,
     "positive": lambda x: np.isfinite(x) & (x > 0),
     "zero or positive": lambda x: np.isfinite(x) & (x >= 0),
+    "between 0 and 1": lambda x: (x >= 0) & (x <= 1),
 }
 
 
