@@ -17,6 +17,7 @@ from pymc_saem.results.groups import data_groups, estimate_groups
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.shrinkage import Shrinkage
 from pymc_saem.results.status import Remarks
+from pymc_saem.results.variability import variability_group
 
 
 @frozen
@@ -34,6 +35,8 @@ class Drawn:
         shards, _ = found.subjects.advance(draws.settle, estimate.theta)
         rng = np.random.default_rng(record["random_seed"])
         groups = effect_groups(shards, quantities, estimate.theta, found, (record["chains"], record["draws"]), rng)
+        [modes] = shards.joined(draws.modes)
+        groups["variability"] = variability_group(quantities, estimate.theta, found.information, modes)
         return cls(groups, Shrinkage.of(shards, quantities.reading))
 
 

@@ -1,33 +1,34 @@
 """The table of estimates."""
 
 import json
-import textwrap
-from collections.abc import Mapping, Sequence
-from html import escape
-from typing import Any
+from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from pymc_saem._util.checks import probability
-from pymc_saem.errors import listed
-from pymc_saem.methods.kinds import CORRECTED, DESCRIPTIONS, SAMPLED
-from pymc_saem.model.compat import Result
+from pymc_saem._util.checks import one_of, probability
+from pymc_saem.model.compat import Result, result_groups
+from pymc_saem.results import precision
 from pymc_saem.results.labels import natural_values, positions, quantity_labels
+from pymc_saem.results.printing import Summary
 from pymc_saem.results.reopening import likelihood_kind, recorded
 from pymc_saem.results.scales import Scales
 
-_MOST_NAMES = 20  # in a footnote
+_MOST_SUBJECTS = 3  # in a footnote
+_STRONG = 0.9  # a correlation of estimates beyond which reviewers ask whether both are needed
+_SAME = 1e-6  # relative: a quantity this close to an effect's sd is that sd
+_POWERS = np.array([1, 2, -2])  # that make an sd itself, a variance and a precision
+_KINDS = ("estimates", "effects", "correlations", "influence")
 _MOST_ROWS = 100  # a larger Deterministic would bury the parameters, and is shown only if named
-_LINE_WIDTH = 110  # of a printed footnote: about that of the table
-_WHOLE_FROM = 1e3  # from here, four significant digits leave none after the point
-_WHOLE_BELOW = 1e7  # from here, an exponent is easier to read than a row of digits
 _LIKELIHOOD = ("log_likelihood", "log_likelihood_mcse", "aic", "bic", "bicc")
 _FIGURES = (*_LIKELIHOOD, "n_parameters", "n_subjects", "n_observations", "converged", "status")
 
 
-def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
-    """Tabulate the population estimates.
+def summary(
+    idata: Result, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95, kind: str = "estimates"
+) -> pd.DataFrame:
+    """Tabulate the population estimates, the random effects, the estimates' correlations or the subjects' influence.
 
     Parameters
     ----------
@@ -38,13 +39,25 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
         each subject, or over 100 values.
     ci_prob
         The coverage of the confidence intervals. Each is formed on the scale where its quantity has no bounds.
+    kind
+        ``"estimates"``, or one of these tables.
+
+        ``"effects"``
+            A row for each random effect: its ``sd`` on the scale where it is Gaussian, ``cv_percent`` if it is
+            log-normal, ``shrinkage_percent``, and its correlation with each of the others.
+        ``"correlations"``
+            The correlation matrix of the estimates: by default of the free variables.
+        ``"influence"``
+            A row for each subject, the most influential first: ``cook_distance``, and how far each estimate would move
+            without that subject, in its standard errors. These are first-order figures from the scores, with no refit.
 
     Returns
     -------
     pandas.DataFrame
         A row for each element, with ``estimate``, ``std_error``, ``rse_percent``, ``ci_lower``, ``ci_upper``,
-        ``shrinkage_percent`` (beside the sd or variance of a random effect) and ``status``. Printing it also shows the
-        log-likelihood, the information criteria and the fit's notes, which are in its ``attrs``.
+        ``shrinkage_percent`` and ``cv_percent`` (beside the sd or variance of a random effect) and ``status``. Printing
+        it also shows the log-likelihood, the information criteria, the chief figures of the other tables and the fit's
+        notes, which are in its ``attrs``.
 
     Examples
     --------
@@ -59,6 +72,14 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
     """
     record = recorded(idata)
     ci_prob = probability("ci_prob", ci_prob)
+    if one_of("kind", kind, _KINDS) == "effects":
+        if var_names is not None:
+            raise ValueError("var_names chooses among the estimates. Leave it out with kind='effects'.")
+        return _effects(idata)
+    if kind != "estimates":
+        names = record["population"] if var_names is None else var_names
+        which = precision.with_errors(idata, positions(idata, names, "var_names"))
+        return precision.correlations(idata, which) if kind == "correlations" else precision.influence(idata, which)
     fit = idata["fit"]
     estimate = natural_values(idata)
     status = fit["quantity_status"].values
@@ -71,6 +92,7 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
         "ci_lower": lower,
         "ci_upper": upper,
         "shrinkage_percent": 100 * fit["quantity_shrinkage"].values,
+        "cv_percent": 100 * _cv_beside(idata),
         "status": status.astype(str),
     }
     names = _shown(idata, record["population"]) if var_names is None else var_names
@@ -85,8 +107,78 @@ def summary(idata: Result, var_names: str | Sequence[str] | None = None, *, ci_p
         "priors": record["priors"],
         "ignored_priors": json.loads(fit.attrs["ignored_priors"]),
         "shrinkage_percent": dict(zip(effects, (100 * fit["shrinkage"].values).tolist(), strict=True)),
+        **_variability(idata),
+        **_precision(idata, record["population"]),
     }
     return table
+
+
+def _effects(idata: Result) -> pd.DataFrame:
+    if "variability" not in result_groups(idata):
+        raise ValueError(
+            "This result does not describe its random effects: it was interrupted, or saved by an earlier release. "
+            "Pass it as initvals to fit."
+        )
+    group = idata["variability"]
+    names = [str(name) for name in group["random_effect"].values]
+    shrinkage = dict(zip(idata["fit"]["random_effect"].values, idata["fit"]["shrinkage"].values, strict=True))
+    columns = {
+        "sd": group["sd"].values,
+        "cv_percent": 100 * group["cv"].values,
+        "shrinkage_percent": 100 * np.array([shrinkage.get(name, np.nan) for name in names]),
+    }
+    correlations = pd.DataFrame(group["correlation"].values, names, [f"corr {name}" for name in names])
+    return pd.concat([pd.DataFrame(columns, names), correlations], axis=1)
+
+
+def _cv_beside(idata: Result) -> np.ndarray:
+    """For each quantity that is the sd, variance or precision of a log-normal effect, that effect's CV."""
+    fit = idata["fit"]
+    beside = np.full(fit.sizes["quantity"], np.nan)
+    if "variability" not in result_groups(idata):
+        return beside
+    group = idata["variability"]
+    is_spread = np.isfinite(fit["quantity_shrinkage"].values)
+    for sd, cv in zip(group["sd"].values, group["cv"].values, strict=True):
+        if cv > 0:
+            matches = np.isclose(fit["quantity_reached"].values[:, None], sd**_POWERS, rtol=_SAME, atol=0)
+            beside[is_spread & matches.any(1)] = cv
+    return beside
+
+
+def _variability(idata: Result) -> dict[str, object]:
+    """As plain values, since pandas copies and compares ``attrs``."""
+    if "variability" not in result_groups(idata):
+        return {"cv_percent": {}, "effect_correlations": [], "residual_shrinkage_percent": {}}
+    group = idata["variability"]
+    names = [str(name) for name in group["random_effect"].values]
+    matrix = np.nan_to_num(group["correlation"].values)
+    pairs = [(i, j) for i, j in combinations(range(len(names)), 2) if matrix[i, j]]
+    return {
+        "cv_percent": (100 * group["cv"].to_series().dropna()).to_dict(),
+        "effect_correlations": [(names[i], names[j], float(matrix[i, j])) for i, j in pairs],
+        "residual_shrinkage_percent": (100 * group["residual_shrinkage"].to_series().dropna()).to_dict(),
+    }
+
+
+def _precision(idata: Result, population: list[str]) -> dict[str, object]:
+    """Of the free variables: the strongest correlation and any other strong one, and the most influential subjects."""
+    which = precision.with_errors(idata, positions(idata, population, "var_names"))
+    table = precision.correlations(idata, which)
+    rows, columns = np.triu_indices(len(which), 1)
+    values = table.to_numpy()[rows, columns]
+    order = np.argsort(-np.abs(values), kind="stable")[: max(1, np.sum(np.abs(values) > _STRONG))]
+    subjects = []
+    if precision.why_no_influence(idata) is None:
+        for label, row in precision.influence(idata, which).head(_MOST_SUBJECTS).iterrows():
+            moves = row.iloc[1:]
+            most = [moves.index[moves.abs().argmax()], float(max(moves, key=abs))] if len(moves) else []
+            subjects.append((str(label), float(row.iloc[0]), *most))
+    return {
+        "condition_number": precision.condition_number(idata),
+        "estimate_correlations": [(table.index[rows[k]], table.index[columns[k]], float(values[k])) for k in order],
+        "influential_subjects": subjects,
+    }
 
 
 def _maximised(idata: Result, population: list[str]) -> list[str]:
@@ -106,67 +198,3 @@ def _shown(idata: Result, population: list[str]) -> list[str]:
         for name, x in idata["estimate"].data_vars.items()
         if name in population or (x.size <= _MOST_ROWS and by_subject.isdisjoint(x.dims))
     ]
-
-
-class Summary(pd.DataFrame):
-    """A DataFrame that prints the figures of the whole fit beneath its rows."""
-
-    @property
-    def _constructor(self) -> "type[Summary]":
-        return Summary
-
-    def __repr__(self) -> str:
-        table = str(self.to_string(**self._formats()))
-        notes = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in _footnotes(self.attrs)]
-        return "\n".join([table, "", *notes]) if notes else table
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(line)}</p>" for line in _footnotes(self.attrs))
-        # The classes keep a notebook from reading a name such as $x_1$ as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html(**self._formats())}{notes}</div>'
-
-    def _formats(self) -> dict[str, object]:
-        percents = [name for name, kind in self.dtypes.items() if str(name).endswith("_percent") and kind.kind == "f"]
-        return {"na_rep": "", "float_format": _number, "formatters": dict.fromkeys(percents, "{:.1f}".format)}
-
-
-def _number(x: float) -> str:
-    """Four significant digits, or more for a whole number."""
-    if x == 0:
-        return "0"
-    return f"{x:.0f}" if _WHOLE_FROM <= abs(x) < _WHOLE_BELOW else f"{x:#.4g}"
-
-
-def _accuracy(kind: str, mcse: float) -> str:
-    """What kind of figure it is, and its Monte Carlo error if it has one."""
-    error = f"Monte Carlo error {mcse:.2g}"
-    if kind == SAMPLED:
-        return error
-    return f"{DESCRIPTIONS[kind]}; {error}" if kind == CORRECTED else DESCRIPTIONS[kind]
-
-
-def _footnotes(figures: Mapping[str, Any]) -> list[str]:
-    """The lines beneath a summary, from its ``attrs``. A table that pandas has derived from one may have none."""
-    if "log_likelihood" not in figures:
-        return []
-    lines = ["{n_subjects} subjects, {n_observations} observations, {n_parameters} estimated parameters."]
-    if np.isfinite(figures["log_likelihood"]):
-        kind = figures.get("likelihood_kind", SAMPLED)
-        noise = figures["log_likelihood_mcse"]
-        lines += [
-            f"Log-likelihood {{log_likelihood:.2f}} ({_accuracy(kind, noise)}).",
-            f"AIC {{aic:.2f}}, BIC {{bic:.2f}}, BICc {{bicc:.2f}} ({_accuracy(kind, 2 * noise)}).",
-        ]
-    lines = [line.format(**figures) for line in lines]
-    lines.append(f"Integrated out: {listed(figures['integrated'], _MOST_NAMES)}.")
-    lines.append(f"Maximised: {listed(figures['maximised'], _MOST_NAMES) or 'nothing'}.")
-    # A variable of one subject alone has no spread, and so no shrinkage.
-    shrinkage = [f"{name} {value:.1f}%" for name, value in figures["shrinkage_percent"].items() if not np.isnan(value)]
-    if shrinkage:
-        lines.append(f"Shrinkage (sd): {', '.join(shrinkage)}.")
-    lines.append(f"Intervals: {100 * figures['ci_prob']:g}%, formed on the unconstrained scale.")
-    if figures["priors"]:
-        lines.append("The estimates maximise the likelihood times the priors, which the log-likelihood leaves out.")
-    elif figures["ignored_priors"]:
-        lines.append("Priors were ignored: they gave only bounds and starting values. Pass priors=True to use them.")
-    return [*lines, figures["status"]]
