@@ -34,3 +34,14 @@ def test_every_imported_package_is_declared():
 
 def test_every_dependency_has_a_lower_bound():
     assert [line for line in REQUIREMENTS if ">=" not in line and not line.startswith(PROJECT["name"])] == []
+
+
+def test_bambi_is_imported_only_on_meeting_a_bambi_model():
+    def at_start(path):
+        return ast.unparse(
+            [x for x in ast.parse(path.read_text("utf8")).body if isinstance(x, ast.Import | ast.ImportFrom)]
+        )
+
+    sources = list(PACKAGE.rglob("*.py"))
+    assert [path.name for path in sources if "bambi" in imported(path)] == ["building.py"]
+    assert [path.name for path in sources if "formulas.building" in at_start(path)] == []

@@ -126,8 +126,10 @@ def _centre_intercept_priors(spec: Part, model: pm.Model) -> dict[str, Variable]
         if not _is_centred(spec, part):
             continue
         name = name_of(part.intercept_term)
+        intercept = model[name]
         terms = part.common_terms.values()
-        centred[name] = model[name] + sum(pt.dot(term.data.mean(0), model[name_of(term)]) for term in terms)
+        shifts = [parts.at_mean_row(term, model[name_of(term)], (-1,) * intercept.ndim) for term in terms]
+        centred[name] = intercept + sum(shifts)
         prior = part.intercept_term.prior
         if prior.name != "Flat":
             with pm.Model(model=None):

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 Part = Any  # one of Bambi's objects: a model, a parameter of its family, a term or a prior
 
 
@@ -21,6 +23,12 @@ def predicted(spec: Part) -> dict[str, Part]:
 
 def response(spec: Part) -> Part:
     return spec.response_term if hasattr(spec, "response_term") else spec.response_component.term
+
+
+def at_mean_row(term: Part, coefficients: Part, shape: tuple[int, ...]) -> Part:
+    """What a common term adds to the intercept, which has ``shape``. The coefficients are an array or a variable."""
+    means = np.atleast_1d(term.data.mean(0))
+    return (means[:, None] * coefficients.reshape((len(means), -1))).sum(0).reshape(shape)
 
 
 def name_of(part: Part) -> str:

@@ -73,9 +73,10 @@ def _start_intercept(spec: Part, model: pm.Model, part: Part, centre: float) -> 
         start = centre - sum(term.data.mean() for term in part.offset_terms.values())
     else:
         start = part.intercept_term.prior.args.get("mu", 0.0)
+    shape = _prior_centre(model, intercept.name).shape
     for term in part.common_terms.values():
-        start = start - np.dot(term.data.mean(0), _prior_centre(model, name_of(term)))
-    model.set_initval(intercept, np.asarray(start + 0.0 * _prior_centre(model, intercept.name)))
+        start = start - parts.at_mean_row(term, _prior_centre(model, name_of(term)), shape)
+    model.set_initval(intercept, np.full(shape, start, float))
 
 
 def _prior_centre(model: pm.Model, name: str) -> np.ndarray:
