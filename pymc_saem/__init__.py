@@ -28,6 +28,7 @@ _LAZY: dict[str, str | None] = {
     "residuals": "diagnostics.residual_table",
     "simulate": "predictive.simulation",
     "NlmeIMH": "sampling.step",
+    "sample": "sampling.whole",
     "sample_conditional": "sampling.conditional",
     "compare": "results.inference",
     "likelihood_ratio_test": "results.inference",
