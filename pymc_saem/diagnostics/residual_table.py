@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.stats import truncnorm
+from scipy.special import log_ndtr, ndtri_exp
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.seeds import RandomSeed
@@ -143,8 +143,15 @@ def _quantile_residuals(fitted: Fitted, outcome: Outcome, rng: np.random.Generat
     residuals = _normal_scores(fitted, outcome, high)
     wide = start < residuals - _NARROW
     if wide.any():
-        residuals[wide] = truncnorm.ppf(rng.uniform(_LEAST_UNIFORM, 1, wide.sum()), start[wide], residuals[wide])
+        residuals[wide] = _normal_between(rng.uniform(_LEAST_UNIFORM, 1, wide.sum()), start[wide], residuals[wide])
     return residuals
+
+
+def _normal_between(share: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Quantiles of a truncated standard normal, from the tail that keeps its digits. scipy.stats is slow to import."""
+    sign = np.where(low > 0, -1, 1)
+    log_mass = np.logaddexp(np.log1p(-share) + log_ndtr(sign * low), np.log(share) + log_ndtr(sign * high))
+    return np.asarray(sign * ndtri_exp(log_mass))
 
 
 def _normal_scores(fitted: Fitted, outcome: Outcome, y: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import pandas as pd
 import pymc as pm
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import norm
 
 from pymc_saem.diagnostics.binning import MAX_STRATA, categories, is_continuous
 from pymc_saem.diagnostics.columns import Column, Source, Sources, subject_column, subject_covariates
@@ -121,7 +120,7 @@ def draw_effects(fitted: Fitted, var_names: Names | None = None) -> Figure:
 def _histogram(ax: Axes, effect: Scores, reach: float) -> None:
     line = np.linspace(-reach, reach, 200)
     ax.hist(effect.z.ravel(), 25, range=(-reach, reach), density=True, color=style.SKY, label="conditional draws")
-    ax.plot(line, norm.pdf(line), color=style.BLACK, label="fitted distribution")
+    ax.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=style.BLACK, label="fitted distribution")
     ax.set_title(style.text(effect.label, 24), fontsize=10)
     ax.set_ylabel("density")
 

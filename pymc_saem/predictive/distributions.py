@@ -115,8 +115,12 @@ class Distribution:
 
     def _log_cdf(self, y: Variable) -> Variable | None:
         distribution = self._observed.distribution
-        with suppress(NotImplementedError):
+        try:
             return _logcdf(distribution.owner.op, y, *distribution.owner.inputs)
+        except TypeError:  # it takes one value at a time, as the BetaBinomial's does
+            return None
+        except NotImplementedError:
+            pass
         # A derived distribution: PyMC has to rewrite its graph, and must not take the parents for random there.
         traced = self._inputs.tracer.values
         stand_ins = {rv: rv.type() for rv in self._inputs.variables if rv is not distribution}
