@@ -23,6 +23,7 @@ _LAZY: dict[str, str | None] = {
     "pk": None,
     "plots": None,
     "approximations": "diagnostics.approximating",
+    "exposure": "predictive.exposures",
     "predict": "predictive.prediction",
     "report": "reporting.report",
     "residuals": "diagnostics.residual_table",

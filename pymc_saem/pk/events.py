@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from pymc_saem.errors import DataError
 from pymc_saem.pk.schedule import EventArrays, list_events
@@ -55,6 +56,8 @@ class Events:
     row_line: np.ndarray
     skipped: Mapping[int, str]
     source: str | None
+    # Added to the time of each observation, by which `exposure` reads a solution wherever it must. None for users.
+    delays: TensorVariable | None = None
 
     def __repr__(self) -> str:
         skipped = f", {len(self.skipped)} lines skipped" if self.skipped else ""

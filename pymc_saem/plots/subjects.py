@@ -13,6 +13,7 @@ from pymc_saem.model.compat import Result
 from pymc_saem.plots import style
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.outcomes import Outcome
+from pymc_saem.predictive.regimens.drawing import dense_curves
 from pymc_saem.results.labels import match_labels
 
 Subjects = Hashable | Iterable[Hashable]  # one label, or several
@@ -21,6 +22,7 @@ _USUAL = 12  # subjects, which fit on a screen
 _MOST = 64
 _NARROW = 24  # subjects up to which the figure has four columns, and not six
 _STEPS = 12  # from one observation to the next
+_BELOW_DATA = 3  # the factor by which a logarithmic axis may reach below its lowest row
 _SAME_PREDICTION = 1e-6  # relative
 
 
@@ -69,18 +71,25 @@ def draw_fits(
     dim, labels = fitted.reading.subject_axis
     present = np.unique(outcome.subject)
     chosen = present[_chosen(labels[present], subjects)]
-    order = np.lexsort([axis.values, outcome.subject])
-    following = np.arange(len(order))
-    following[order[:-1]] = np.where(np.diff(outcome.subject[order]) == 0, order[1:], order[:-1])
-    curves = [_curve(fitted, outcome, axis, following, values) for values in (fitted.typical, fitted.individual)]
+    levels = [(values, fitted.prediction(outcome, values)) for values in (fitted.typical, fitted.individual)]
+    curves = dense_curves(fitted.idata, fitted.model, outcome, axis.values, chosen, levels)
+    if curves is None:
+        curves = _between_rows(fitted, outcome, axis)
+    else:
+        at_rows = np.concatenate([outcome.y, *(known for _, known in levels)])
+        curves[[0, 1]] = curves[[0, 1]].where(curves[[0, 1]] >= _floor(at_rows, log))
 
     figure, axes = style.panels(len(chosen), 4 if len(chosen) <= _NARROW else 6, (2.6, 1.9), sharey=True)
     for ax, subject in zip(axes, chosen, strict=True):
-        rows = order[outcome.subject[order] == subject]
-        typical, own = (curve[:, rows].reshape(2, -1) for curve in curves)
-        marker = "_" if np.ptp(axis.values[rows]) == 0 else ""  # a line through one point would not show
-        ax.plot(*typical, color=style.GREY, linestyle="--", marker=marker, markersize=12, label="population (PRED)")
-        ax.plot(*own, color=style.BLUE, marker=marker, markersize=12, label="individual (IPRED)")
+        for _, line in curves[curves["subject"] == subject].groupby("line"):
+            at, typical, own = line[["x", 0, 1]].to_numpy().T
+            marker = "_" if np.ptp(at) == 0 else ""  # a line through one point would not show
+            ax.plot(
+                at, typical, color=style.GREY, linestyle="--", marker=marker, markersize=12, label="population (PRED)"
+            )
+            ax.plot(at, own, color=style.BLUE, marker=marker, markersize=12, label="individual (IPRED)")
+        rows = np.flatnonzero(outcome.subject == subject)
+        rows = rows[np.argsort(axis.values[rows], kind="stable")]
         style.points(ax, axis.values[rows], outcome.y[rows], outcome.side[rows], style.BLACK)
         ax.set_title(style.text(f"{dim} {labels[subject]}", 28), fontsize=10)
         ax.set_yscale("log" if log else "linear")
@@ -106,6 +115,26 @@ def _chosen(labels: np.ndarray, subjects: Subjects) -> np.ndarray:
         example = labels.tolist()[0]
         raise ValueError(f"No subject {wanted[found.argmin()]!r} has observations. The labels are such as {example!r}.")
     return found
+
+
+def _floor(at_rows: np.ndarray, log: bool) -> float:
+    """Below this a curve is not drawn: its logarithm rises from minus infinity, and would dwarf the data."""
+    values = at_rows[np.isfinite(at_rows)]
+    if log:
+        return float(values[values > 0].min(initial=np.inf) / _BELOW_DATA)
+    return float(min(0, values.min() - np.ptp(values)))
+
+
+def _between_rows(fitted: Fitted, outcome: Outcome, x: Column) -> pd.DataFrame:
+    """As `dense_curves`, for a model with no event table."""
+    order = np.lexsort([x.values, outcome.subject])
+    following = np.arange(len(order))
+    following[order[:-1]] = np.where(np.diff(outcome.subject[order]) == 0, order[1:], order[:-1])
+    typical, own = (_curve(fitted, outcome, x, following, values) for values in (fitted.typical, fitted.individual))
+    steps = min(typical.shape[-1], own.shape[-1])
+    subject = np.repeat(outcome.subject[order], steps)
+    at, typical_values = typical[:, order, :steps].reshape(2, -1)
+    return pd.DataFrame({"subject": subject, "line": 0, "x": at, 0: typical_values, 1: own[1, order, :steps].ravel()})
 
 
 def _curve(fitted: Fitted, outcome: Outcome, x: Column, following: np.ndarray, values: Values) -> np.ndarray:

@@ -28,13 +28,15 @@ from pymc_saem.predictive.measured import (
     predictors,
     whole_name,
 )
+from pymc_saem.predictive.regimens.design import Design, design_for
+from pymc_saem.predictive.regimens.tables import Table
 from pymc_saem.predictive.simulation import ignored_potentials
-from pymc_saem.results.datasets import Labeller
 from pymc_saem.results.reopening import require_fit
 
 if TYPE_CHECKING:
     from distributed import Client
 
+LEVELS = ("individual", "population", "typical")
 _FEW_DRAWS = 100  # with fewer, an end of a 90% interval rests on under five
 
 
@@ -50,6 +52,7 @@ def predict(
     idata: Result,
     model: pm.Model | None = None,
     *,
+    events: Table | None = None,
     level: str = "individual",
     var_names: str | Sequence[str] | None = None,
     prob: float | None = 0.9,
@@ -61,7 +64,7 @@ def predict(
     cores: int | None = None,
     client: "Client | None" = None,
 ) -> xr.Dataset:
-    """Predict at the times and for the subjects that the model now holds.
+    """Predict for the times and subjects that the model now holds, or for another event table.
 
     Parameters
     ----------
@@ -70,6 +73,10 @@ def predict(
     model
         The fitted model, one changed by `pymc.set_data`, or one built again on new data. By default the one in context.
         A covariate that is an observed variable stays as measured.
+    events
+        For a model built with `pymc_saem.pk`, another event table to predict for: from `pk.read_events`, or a
+        DataFrame, which with no ID is one regimen for all the fit's subjects. A known subject keeps each covariate that
+        the table leaves out, unless it changed in time. The result has each observation's subject and time.
     level
         ``"individual"`` predicts at each subject's conditional mode (IPRED), with an interval from its conditional
         distribution. Subjects are matched to the fit by label, and new ones are treated as at the next level.
@@ -108,48 +115,52 @@ def predict(
     require_fit(idata)
     model = plain_model(model)
     n = whole_number("n", n, 2)
-    one_of("level", level, ("individual", "population", "typical"))
+    one_of("level", level, LEVELS)
     if prob is not None:
         probability("prob", prob)
     names = stored.outcome_names(idata, model) if var_names is None else stored.as_names(var_names)
-    predictor = _Predictor(idata, model, names, level)
+    design = design_for(idata, model, events, names)
+    caveats.warn(design.caveats_at(level, noise), stacklevel=2)
+    predictor = Predictor(idata, design, design.names, level)
     result = predictor.point()
     if prob is None:
-        return Labeller(model).dataset(result, {"statistic": ["prediction"]})
+        return design.dataset(result, {"statistic": ["prediction"]})
 
     work = predictor.replicator(n, noise, uncertainty or level == "typical")
     for name, x in replicates(work, n, predictor.forward.size, random_seed, progressbar, cores, client).items():
-        result[name] = np.concatenate([result[name], _interval(x, prob)])
-    return Labeller(model).dataset(result, {"statistic": ["prediction", "lower", "upper"]})
+        result[name] = np.concatenate([result[name], interval_ends(x, prob)])
+    return design.dataset(result, {"statistic": ["prediction", "lower", "upper"]})
 
 
-def _interval(drawn: np.ndarray, prob: float) -> np.ndarray:
+def interval_ends(drawn: np.ndarray, prob: float) -> np.ndarray:
     ends = [0.5 - prob / 2, 0.5 + prob / 2]
     if drawn.dtype.kind == "f":
         return np.quantile(drawn.astype(float, copy=False), ends, axis=0)
     return np.quantile(drawn.astype(float), ends, axis=0, method="inverted_cdf")
 
 
-class _Predictor:
+class Predictor:
     """Runs a model forwards at one level, with its measured predictors as they are."""
 
-    def __init__(self, idata: Result, model: pm.Model, names: list[str], level: str) -> None:
+    def __init__(self, idata: Result, design: Design, names: list[str], level: str) -> None:
+        model = design.model
         fitted_effects = stored.effect_names(idata, model)
         if not names:
             raise ModelError(
                 "The model has no observed variable. Name a Deterministic or a random effect in var_names."
             )
         self._idata = idata
+        self._design = design
         self._model = model
         self._level = level
         self.forward = stored.forward_at_estimate(idata, model, names)
         self._distributions = {name: Distribution(self.forward, name) for name in self.forward.variables}
 
         # An outcome that predicts another does so by its measured values, unless they are a new design's placeholders.
-        design = covariates(model, fitted_effects)
-        outcomes = [rv for rv in predictors(model) if rv not in design and stored.was_fitted(idata, model, rv.name)]
+        of_design = covariates(model, fitted_effects)
+        outcomes = [rv for rv in predictors(model) if rv not in of_design and stored.was_fitted(idata, model, rv.name)]
         outcomes = [rv for rv in outcomes if measured_values(model, rv).shape == self.forward.shapes.get(rv.name)]
-        self._measured = as_measured(model, self.forward, design + outcomes)
+        self._measured = as_measured(model, self.forward, of_design + outcomes)
         self._measured_outcomes = {rv.name: whole_name(model, rv.name) for rv in outcomes}
         self._effects = [
             name
@@ -163,7 +174,8 @@ class _Predictor:
             stored.require_group(self._idata, "individual", "level='individual'")
             statistics = self._subjects("individual")
             modes = _Subjects({name: x[:1] for name, x in statistics.values.items()}, statistics.known)
-            _warn_of_new_subjects(self._model, modes.known)
+            named = {name: known for name, known in modes.known.items() if self._design.is_named(name)}
+            _warn_of_new_subjects(self._model, named)
 
         def centre(name: str, values: Values) -> np.ndarray:
             return self._distributions[name].centre(values, median=name in self._effects)
@@ -214,7 +226,7 @@ class _Predictor:
                 "prob=None, or name a Deterministic in var_names."
             )
         if self._level == "population":
-            messages += ignored_potentials(self._idata, self._model)
+            messages += ignored_potentials(self._idata, self._design.fitted)
         return messages
 
     def _subjects(self, group: str) -> _Subjects:
@@ -225,7 +237,7 @@ class _Predictor:
                 continue
             if name in self._idata[group] or not is_imputed(name):
                 shape = self.forward.shapes[name]
-                found.values[name], found.known[name] = stored.matched(self._idata, group, self._model, name, shape)
+                found.values[name], found.known[name] = self._design.matched(self._idata, group, name, shape)
         return found
 
 

@@ -19,7 +19,8 @@ from pymc_saem.predictive.batches import replicates
 from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
 from pymc_saem.predictive.measured import as_measured, covariates
-from pymc_saem.results.datasets import Labeller
+from pymc_saem.predictive.regimens.design import design_for
+from pymc_saem.predictive.regimens.tables import Table
 from pymc_saem.results.reopening import reopen, require_fit
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def simulate(
     idata: Result,
     model: pm.Model | None = None,
     *,
+    events: Table | None = None,
     n: int = 1,
     var_names: str | Sequence[str] | None = None,
     uncertainty: bool = False,
@@ -48,6 +50,9 @@ def simulate(
         The result of `fit`.
     model
         The fitted model, one changed by `pymc.set_data`, or one built again on new data. By default the one in context.
+    events
+        For a model built with `pymc_saem.pk`, another event table, as in `predict`. Known subjects lend their
+        covariates, and get new random effects.
     n
         The number of data sets.
     var_names
@@ -78,16 +83,21 @@ def simulate(
     n = whole_number("n", n, 1)
     effects = stored.effect_names(idata, model)
     names = [*stored.outcome_names(idata, model), *effects] if var_names is None else stored.as_names(var_names)
-    forward = stored.forward_at_estimate(idata, model, names)
-    measured = as_measured(model, forward, covariates(model, effects))
-    caveats.warn(_caveats(idata, model, forward.variables.keys() - measured.keys()), stacklevel=2)
-    draws = stored.population_draws(idata, model, forward) if uncertainty else {}
+    design = design_for(idata, model, events, names)
+    forward = stored.forward_at_estimate(idata, design.model, design.names)
+    measured = as_measured(design.model, forward, covariates(design.model, effects))
+    if events is None:
+        messages = _caveats(idata, model, forward.variables.keys() - measured.keys())
+    else:
+        messages = ignored_potentials(idata, model) + design.caveats_at("population", noise=True)
+    caveats.warn(messages, stacklevel=2)
+    draws = stored.population_draws(idata, design.model, forward) if uncertainty else {}
 
     def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
         return forward.simulate(stored.some(draws, numbers, n) | measured, len(numbers), rng)
 
     drawn = replicates(work, n, forward.size, random_seed, progressbar, cores, client)
-    return Labeller(model).dataset(drawn, {"replicate": np.arange(n)})
+    return design.dataset(drawn, {"replicate": np.arange(n)})
 
 
 def ignored_potentials(idata: Result, model: pm.Model) -> list[str]:

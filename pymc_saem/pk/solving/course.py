@@ -92,6 +92,9 @@ def plan(
     period = np.cumsum(fresh) - 1
     last = np.maximum.reduceat(np.where(s.observation >= 0, s.time, -np.inf), np.flatnonzero(fresh))
     columns = replace(doses, amount=_where(in_transit, 0.0, doses.amount)).moments(source, kind, earlier)
+    if events.delays is not None:
+        delay = pt.concatenate([events.delays, [0.0]])[np.where(kind == MARK, s.observation[source], -1)]
+        columns |= {name: columns[name] + delay for name in ("time", "order")}
     # What comes after a period's last observation need not be solved for.
     columns["time"] = _apply("minimum", columns["time"], np.maximum(last, s.time[fresh])[period[source]])
     columns |= {"kind": kind, "period": period[source]}

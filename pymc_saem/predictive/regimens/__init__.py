@@ -1,0 +1,1 @@
+"""A fitted model on another event table."""
