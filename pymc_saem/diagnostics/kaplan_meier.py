@@ -5,11 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
+from pymc_saem.diagnostics.columns import Column, Source, subject_column
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.predictive_check import band
 from pymc_saem.errors import ModelError
 from pymc_saem.model.coords import label_array
+from pymc_saem.pk.calls import call_of
+from pymc_saem.pk.hazards.follow_up import curve, follow_up
+from pymc_saem.pk.hazards.variable import process_of
+from pymc_saem.predictive import stored
+from pymc_saem.predictive.batches import replicates
+from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.outcomes import Outcome
 from pymc_saem.results.labels import match_labels
 
@@ -99,8 +107,57 @@ def model_records(
     return Records(unit, outcome.y, event), simulated
 
 
+def event_variable(fitted: Fitted, name: str | Variable | None) -> Variable | None:
+    """The variable of `pk.time_to_event` that has this name, or by default the first; if there is one."""
+    name = getattr(name, "name", name)
+    return next((rv for rv in fitted.model.observed_RVs if process_of(rv) and name in (None, rv.name)), None)
+
+
+def process_records(
+    fitted: Fitted, rv: Variable, n: int, rng: np.random.Generator
+) -> tuple[Records, Iterator[Records]]:
+    """The records of such a variable, and ``n`` simulations of them. Times count from each subject's entry."""
+    process = process_of(rv)
+    assert process is not None
+    watch = process.watch
+    forward = stored.forward_at_estimate(fitted.idata, fitted.model, [rv.name])
+    given = {name: x for name, x in fitted.covariates.items() if name != rv.name}
+
+    def records(values: np.ndarray) -> Records:
+        if np.isnan(values).any():
+            raise ModelError(
+                f"The solver fails for some simulated subjects of {rv.name}. Give the random effects distributions "
+                "that keep the model valid, such as LogNormal for a rate or a volume."
+            )
+        who, times, ends = watch.unpacked(values)
+        unfinished = np.flatnonzero(np.bincount(who, minlength=len(ends)) < watch.room)
+        unit = np.append(who, unfinished)
+        return Records(unit, np.append(times, ends[unfinished]) - watch.entry[unit], np.arange(len(unit)) < len(who))
+
+    def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
+        return forward.simulate(given, len(numbers), rng)
+
+    return records(fitted.data[rv.name][0]), map(records, replicates(work, n, forward.size, rng)[rv.name])
+
+
+def process_column(fitted: Fitted, rv: Variable, by: Source) -> Column:
+    """A value for each subject of such a variable. From a column of its table, each subject's first."""
+    call = call_of(rv)
+    process = process_of(rv)
+    assert process is not None
+    if call is not None and isinstance(by, str) and by in call.events.table and by not in fitted.model.named_vars:
+        values = call.events.table[by].groupby(call.events.row_subject).first()
+        return Column(by, values.to_numpy()[process.watch.subject])
+    whole = subject_column(fitted, by, "by")
+    owners = np.zeros(len(process.watch.subject), int)
+    for term, subject in fitted.reading.terms:
+        if term.name == rv.name:
+            owners[term.rows] = subject
+    return Column(whole.label, whole.values[owners])
+
+
 def curves(
-    data: Records, replicates: Iterable[Records], numbers: list[int], groups: dict[str, np.ndarray], prob: float
+    data: Records, simulations: Iterable[Records], numbers: list[int], groups: dict[str, np.ndarray], prob: float
 ) -> list[Curves]:
     """For each number of an event, and each stratum."""
 
@@ -109,26 +166,8 @@ def curves(
         return [each.of_units(units) for each in reached for units in groups.values()]
 
     grid = np.linspace(0, data.time[np.isfinite(data.time)].max(), _GRID)
-    simulated = np.array([[panel.survival(grid) for panel in panels(records)] for records in replicates])
+    simulated = np.array([[panel.survival(grid) for panel in panels(records)] for records in simulations])
     bands = band(simulated, prob).swapaxes(0, 1)
     events = [""] if numbers == [1] else [f"event {number}" for number in numbers]
     titles = [", ".join(filter(None, (event, stratum))) for event in events for stratum in groups]
     return [Curves(title, own, grid, ends) for title, own, ends in zip(titles, panels(data), bands, strict=True)]
-
-
-def curve(time: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct event times, and the survival just after each."""
-    times, events = np.unique(time[event], return_counts=True)
-    return times, np.cumprod(1 - events / (len(time) - np.searchsorted(np.sort(time), times)))
-
-
-def follow_up(time: np.ndarray, event: np.ndarray, limit: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row's end of follow-up, (n, rows).
-
-    Where an event has hidden it, it is drawn from the Kaplan-Meier curve of the censoring times beyond that event
-    (Davison and Hinkley's conditional bootstrap). Censoring only the rows that were censored would bias the curve.
-    """
-    times, levels = curve(time, ~event)
-    reached = np.append(1, levels)[np.searchsorted(times, time)]
-    drawn = np.append(times, np.inf)[np.searchsorted(-levels, -reached * rng.random((n, len(time))))]
-    return np.where(np.isfinite(limit), limit, drawn)

@@ -126,8 +126,8 @@ def _wanted(events: Events, output: Output, central: int, last: int) -> np.ndarr
     """The compartments to give: one, one for each entry of a list, or one for each observation."""
     if isinstance(output, str) and output == "CMT":
         return _own_compartments(events, central, last)
-    several = output.values() if isinstance(output, Mapping) else output
-    numbers = list(several) if isinstance(output, Mapping | list | tuple) else [central if output is None else output]
+    given = list(output.values()) if isinstance(output, Mapping) else output
+    numbers = list(given) if isinstance(given, list | tuple) else [central if given is None else given]
     if not numbers or not all(isinstance(k, int | np.integer) and 1 <= k <= last for k in numbers):
         raise ModelError(
             f"output must be a compartment from 1 to {last}, a list of them, a dict of them by DVID, or 'CMT'. "

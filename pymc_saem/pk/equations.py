@@ -17,6 +17,7 @@ from pymc_saem.pk.solving.dosing import solve
 from pymc_saem.pk.solving.functions import Arguments
 from pymc_saem.pk.solving.integrator import Integrator
 from pymc_saem.pk.solving.parameters import ByCompartment, Given, check_events, is_symbolic, parameter
+from pymc_saem.pk.solving.routes import DIRECT
 from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.tolerances import tolerances
 
@@ -119,7 +120,7 @@ def ode(
     values = {name: parameter(events, name, x) for name, x in given.items()}
     varying = any(p.by_row for p in values.values())
     dosing = {"lag": lag, "bioavailability": bioavailability, "rate": rate, "duration": duration}
-    course = plan(events, len(initial), varying, bool(structure.timed), **dosing)
+    course = plan(events, len(initial), varying, bool(structure.timed), DIRECT, **dosing)
     accumulators = structure.accumulators(course.compartments(START, STEADY))
     _require_steady_state(events, course, structure, accumulators)
     solver = exponential.Exponential if exponential.suits(structure) else Integrator

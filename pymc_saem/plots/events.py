@@ -14,13 +14,23 @@ from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Source, column, subject_column
 from pymc_saem.diagnostics.fitted import Fitted, generator
-from pymc_saem.diagnostics.kaplan_meier import Curves, Records, curve, curves, model_records
+from pymc_saem.diagnostics.kaplan_meier import (
+    Curves,
+    Records,
+    curves,
+    event_variable,
+    model_records,
+    process_column,
+    process_records,
+)
 from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS, UserSimulator, user_replicates
 from pymc_saem.model.compat import Result
+from pymc_saem.pk.hazards.follow_up import curve
 from pymc_saem.plots import style
 from pymc_saem.predictive import caveats
 
 _MOST_PANELS = 24
+_REPEATED_DIMS = 3  # subject, number and field
 _SOLID_TICKS = 50  # more marks of censoring than this are drawn fainter, or they would hide the curve
 
 
@@ -44,12 +54,13 @@ def survival(
     idata, model
         The result of `fit`, and its model: by default the one in context.
     var_name
-        An observed variable of event times, inside `pymc.Censored` if some are censored. By default the first.
+        A variable of `pk.time_to_event`; or an observed variable of event times, inside `pymc.Censored` if some are
+        censored. By default the first.
     by
         Stratify by a name in the model, or by a value for each observation or subject. Numbers with more than six
         distinct values are cut into thirds.
     events
-        With ``observed``, which of each subject's events to show: ``(1, 2, 3)`` gives a panel for each.
+        Which of each subject's repeated events to show: ``(1, 2, 3)`` gives a panel for each.
     prob
         The probability that the band covers the curve at any one time, if the model is true.
     n
@@ -79,9 +90,18 @@ def survival(
     numbers = [whole_number("events", k, 1) for k in (events if isinstance(events, Iterable) else [events])]
     if (observed is None) != (simulator is None):
         raise ValueError("Give both observed= and simulator=, or neither.")
-    if simulator is None:
+    rv = event_variable(fitted, var_name)
+    if simulator is None and rv is not None:
+        if numbers != [1] and rv.ndim < _REPEATED_DIMS:
+            raise ValueError(f"events= needs repeated events, and {rv.name} has one for each subject at most.")
+        label = rv.name
+        groups = strata(None if by is None else process_column(fitted, rv, by), rv.type.shape[0])
+        data, replicates = process_records(fitted, rv, n, rng)
+    elif simulator is None:
         if numbers != [1]:
-            raise ValueError("events= needs observed= and simulator=. Split an observed variable's rows with by=.")
+            raise ValueError(
+                "events= needs observed= and simulator=, or pk.time_to_event. Split this variable's rows with by=."
+            )
         outcome = fitted.outcome(var_name)
         label = outcome.name
         data, replicates = model_records(fitted, outcome, n, rng)

@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_saem.errors import ModelError
-from pymc_saem.model.observation import Limits, Observation, observation
+from pymc_saem.model.observation import Limits, Observation, family, observation
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tape
 from pymc_saem.model.tracer import Tracer
@@ -105,9 +105,11 @@ class Outcome:
 
 
 def find_outcomes(reading: Reading) -> list[Outcome]:
-    """Those that have a value."""
+    """Those that have a value. The records of `pk.time_to_event` are no rows of values, and are left out."""
     parts: dict[str, list[Part]] = {}
     for rv in reading.model.observed_RVs:
+        if family(rv) == "EventTimesRV":
+            continue
         part = _part(reading, rv)
         table_rows = part.observed.table_rows
         if len(part.kept):

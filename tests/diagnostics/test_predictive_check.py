@@ -8,8 +8,9 @@ from scipy import stats
 
 from pymc_saem.diagnostics.binning import bin_numbers
 from pymc_saem.diagnostics.fitted import Fitted
-from pymc_saem.diagnostics.kaplan_meier import Records, curve, follow_up
+from pymc_saem.diagnostics.kaplan_meier import Records
 from pymc_saem.diagnostics.predictive_check import check_table, compare, model_sample
+from pymc_saem.pk.hazards.follow_up import curve, follow_up
 
 
 def inside(table):

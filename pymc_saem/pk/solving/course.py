@@ -106,7 +106,7 @@ def plan(
         columns["train_interval"] = interval[source]
         columns["train_last"] = (final + doses.lag)[source]
         columns["train_amount"] = doses.amount[source]
-        most_trains = np.bincount(period[count > 0]).max()
+        most_trains = int(np.bincount(period[count > 0]).max())
     columns["compartment"] = np.where(kind == ON, s.cmt[source], np.abs(cmt[source])) - 1
     if not is_symbolic(columns["order"]):
         order = np.lexsort([columns.pop("order"), columns.pop("period")])

@@ -77,7 +77,7 @@ def solve(
         )
     series = Series(recurrence.specialised(recurrence.inputs), course.offsets, course.observed, coarseness is not None)
     positions = {name: list(inputs).index(x) for name, x in (moment | {"on_row": on_row}).items() if x in inputs}
-    return solution(series, list(inputs.values()), Layout(positions, covariates))
+    return solution(series, list(inputs.values()), Layout(positions, covariates, course.undelayed, course.on_row))
 
 
 def _next_row(events: Events) -> np.ndarray:

@@ -43,7 +43,9 @@ class Function:
         return [[row.get(k, g.const(0)) for k in range(len(variables))] for row in tangents]
 
 
-class _Named(dict[str, Variable]):
+class Named(dict[str, Variable]):
+    """The argument ``p``."""
+
     def __missing__(self, name: str) -> Variable:
         if not self:
             raise ModelError(f"p[{name!r}] has no value. Pass parameters={{{name!r}: ...}}.")
@@ -56,7 +58,7 @@ class Arguments:
     def __init__(self, n_states: int, names: Sequence[str]) -> None:
         self.t = pt.dscalar("t")
         self.y = pt.tensor("y", dtype="float64", shape=(n_states,))
-        self.p = _Named({name: pt.dscalar(name) for name in names})
+        self.p = Named({name: pt.dscalar(name) for name in names})
         self.outside: dict[str, Variable] = {}
 
     def call(self, name: str, function: Callable[..., object]) -> object:

@@ -22,6 +22,8 @@ class Layout(NamedTuple):
 
     positions: dict[str, int]  # among the inputs, of the course's columns and of ``on_row``, if they are not constant
     covariates: str  # whose parameters hold between two rows
+    undelayed: np.ndarray  # as in the course
+    on_row: np.ndarray
 
 
 def solution(series: Series, inputs: Sequence[Values], layout: Layout | None = None) -> Variable:
