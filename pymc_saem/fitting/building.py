@@ -32,9 +32,15 @@ class Drawn:
         found = estimate.marginal
         if found is None or not np.isfinite(found.log_likelihoods.sum()):
             return cls()
-        shards, _ = found.subjects.advance(draws.settle, estimate.theta)
         rng = np.random.default_rng(record["random_seed"])
-        groups = effect_groups(shards, quantities, estimate.theta, found, (record["chains"], record["draws"]), rng)
+        size = record["chains"], record["draws"]
+        if found.conditional is not None:
+            from pymc_saem.results.tied import tied_groups  # which a fit of independent subjects is spared
+
+            shrinkage = Shrinkage.of_tied(quantities.reading, *found.conditional.deviations())
+            return cls(tied_groups(quantities, estimate.theta, found, size, rng), shrinkage)
+        shards, _ = found.subjects.advance(draws.settle, estimate.theta)
+        groups = effect_groups(shards, quantities, estimate.theta, found, size, rng)
         [modes] = shards.joined(draws.modes)
         groups["variability"] = variability_group(quantities, estimate.theta, found.information, modes)
         return cls(groups, Shrinkage.of(shards, quantities.reading))

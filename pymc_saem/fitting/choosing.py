@@ -26,6 +26,8 @@ def settings_of(method: str, schedule: Schedule | None, refine: bool) -> Saem | 
 
 def method_for(settings: Saem | Approximate, reading: Reading) -> Method:
     """Refuses a model that the method cannot fit."""
+    if reading.subjects.tied:
+        return _tied(settings)
     if isinstance(settings, Approximate):
         if settings.method == FOCEI:
             require_linearisable(reading)
@@ -33,6 +35,19 @@ def method_for(settings: Saem | Approximate, reading: Reading) -> Method:
     if settings.schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
         raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
     return Gibbs.of(settings, reading) if settings.schedule.censoring == "gibbs" else settings
+
+
+def _tied(settings: Saem | Approximate) -> Method:
+    from pymc_saem.methods.tied.method import Tied  # which a fit of independent subjects is spared
+
+    effects = "crossed, tied or widely nested effects"
+    if settings.method == FOCEI:
+        raise ModelError(f"method='focei' cannot fit {effects}. Use method='laplace', or the default method.")
+    if isinstance(settings, Saem) and (settings.schedule != Schedule() or not settings.refine):
+        raise ModelError(
+            f"schedule and refine are settings of SAEM, which {effects} are fitted without. Leave them out."
+        )
+    return Tied(settings.method)
 
 
 def require_linearisable(reading: Reading) -> None:

@@ -144,7 +144,7 @@ def fit(
     )
     quantities = Quantities(reading)
     tally = Tally(given_starts(reading, initvals, starts))
-    draws = default_draws(reading.subjects.count) if draws is None else whole_number("draws", draws, 0)
+    draws = default_draws(reading.n_levels) if draws is None else whole_number("draws", draws, 0)
     _check(reading, chains * draws)
     chosen = method_for(settings, reading)
     record = asdict(settings) | reading.arguments
@@ -201,7 +201,7 @@ def _show(progress: Progress, phase: str, standing: Standing, count: int, last: 
 
 
 def _check(reading: Reading, total_draws: int) -> None:
-    if reading.problem.n_subjects == 1:
+    if reading.problem.n_subjects == 1 and not reading.subjects.tied:
         raise ModelError("One subject cannot be fitted. To estimate its random effects, use sample_conditional.")
     size = total_draws * reading.problem.phi.size
     if size > MAX_DRAWN:

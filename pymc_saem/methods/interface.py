@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from pymc_saem.integrate.covariance import UNIDENTIFIED, Information
 from pymc_saem.integrate.importance import Sampled
 from pymc_saem.methods.kinds import SAMPLED
 from pymc_saem.methods.probing import Shape
+
+if TYPE_CHECKING:  # a fit of independent subjects does not import it
+    from pymc_saem.integrate.tied.conditional import Conditional
 
 
 class InfeasibleStart(ValueError):
@@ -66,6 +69,7 @@ class Marginal:
     subjects: Shards[Sampled]  # from which the random effects are drawn
     kind: str = SAMPLED  # of the likelihood: one of `methods.kinds`
     sampled: tuple[float, float] | None = None  # beside an approximation: the likelihood itself, and its error
+    conditional: "Conditional | None" = None  # of effects that are tied, in place of the subjects'
 
     @property
     def information(self) -> Information:

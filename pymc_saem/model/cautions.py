@@ -24,7 +24,7 @@ _MANY_ROWS = 50  # with so many for each level, maximising them hardly biases th
 _ANOTHER_MODEL = (
     "Maximised as population parameters, although the model treats them as random: {names}. So this is the fit of "
     "another model, in which they are fixed effects, and its estimates and log-likelihood are not those of the model "
-    "as written. To integrate them out, list all effects in random_effects=[...]; if that is refused, use pm.sample."
+    "as written. To integrate them out, list all effects in random_effects=[...]."
 )
 _IF_LATENT = (
     "If they are latent variables, this is the fit of another model: list all effects in random_effects=[...] to "
@@ -67,6 +67,12 @@ def find_cautions(hierarchy: Hierarchy, roles: Roles, parts: Separated, estimate
         if doubt:
             names[doubt + _IF_LATENT] += [p.name for p in vector]
     return [text.format(names=listed(found)) for text, found in names.items()]
+
+
+def looks_latent(vector: Parameter, parts: Separated) -> bool:
+    """Whether its elements are those of many small groups, or of the subjects, and not coefficients."""
+    units = _units([vector], parts)
+    return units.count > _FEW_LEVELS and units.look_latent(parts.subjects.count, informative=True)
 
 
 def _vectors(parameters: Sequence[Parameter]) -> list[list[Parameter]]:

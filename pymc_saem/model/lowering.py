@@ -62,15 +62,15 @@ def lower(tape: Tape, subjects: Subjects, priors: Sequence[OwnedTerm], terms: Se
 
 
 @dataclass(eq=False)
-class _Place:
+class Place:
     """Some rows of a table, or some subjects."""
 
     level: int
     index: np.ndarray
     subject: np.ndarray
 
-    def __getitem__(self, part: Index) -> "_Place":
-        return _Place(self.level, self.index[part], self.subject[part])
+    def __getitem__(self, part: Index) -> "Place":
+        return Place(self.level, self.index[part], self.subject[part])
 
 
 class _Column(NamedTuple):
@@ -126,7 +126,7 @@ class _FirstRows(NamedTuple):
 
     new: np.ndarray  # whether each row but the first begins a subject
     first: np.ndarray  # each subject's first row
-    subjects: _Place
+    subjects: Place
 
 
 class Lowering:
@@ -140,13 +140,13 @@ class Lowering:
         self.tables: list[Table] = []
         self.subject_columns = _Columns(subjects.count)
         self.coarseness: int | None = None  # as in `Program`
-        self._everyone = _Place(SUBJECT, np.arange(subjects.count), np.arange(subjects.count))
+        self._everyone = Place(SUBJECT, np.arange(subjects.count), np.arange(subjects.count))
         # The table being lowered: all its rows, its data, and into how many tables it may yet be split.
         self._whole = self._everyone
         self._row_columns = _Columns(0)
         self._may_split = 0
         self._seen: dict[Hashable, Node] = {}
-        self._first_rows: dict[_Place, _FirstRows] = {}
+        self._first_rows: dict[Place, _FirstRows] = {}
         self._series: dict[Block, tuple[Node, np.ndarray]] = {}  # a run, and each row's place among its subject's
 
     # The parts of a program
@@ -211,8 +211,8 @@ class Lowering:
         """The expression of one element."""
         return self._pull(np.array([element]), self._everyone[:1])
 
-    def _begin_table(self, subject: np.ndarray, may_split: int) -> _Place:
-        self._whole = _Place(ROW + len(self.tables), np.arange(len(subject)), subject)
+    def _begin_table(self, subject: np.ndarray, may_split: int) -> Place:
+        self._whole = Place(ROW + len(self.tables), np.arange(len(subject)), subject)
         self._row_columns = _Columns(len(subject))
         self._may_split = may_split
         return self._whole
@@ -222,7 +222,7 @@ class Lowering:
         self.tables.append(Table(offsets, self._row_columns.matrix()))
         self.terms.append(term)
 
-    def _row_term(self, term: Term, place: _Place) -> RowTerm:
+    def _row_term(self, term: Term, place: Place) -> RowTerm:
         log_density = self._pull(term.ids, place)
         if term.mean is None or term.sd is None:
             return RowTerm(log_density, None)
@@ -230,7 +230,7 @@ class Lowering:
 
     # From elements to expressions
 
-    def _pull(self, ids: np.ndarray, place: _Place) -> Node:
+    def _pull(self, ids: np.ndarray, place: Place) -> Node:
         """An expression whose value at ``place[k]`` is element ``ids[k]``."""
         if len(ids) > 1 and _uniform(ids):
             ids = ids[:1]
@@ -244,10 +244,10 @@ class Lowering:
                 raise NotLowered(f"one subject's density takes over {_MAX_NODES:,} different operations")
         return self._seen[key]
 
-    def _some_subjects(self, subjects: np.ndarray) -> _Place:
+    def _some_subjects(self, subjects: np.ndarray) -> Place:
         return self._everyone if len(subjects) == self.subjects.count else self._everyone[subjects]
 
-    def _coarsest(self, x: np.ndarray, place: _Place) -> tuple[np.ndarray, _Place]:
+    def _coarsest(self, x: np.ndarray, place: Place) -> tuple[np.ndarray, Place]:
         """x once for each subject, if it is the same in all the subject's rows; and otherwise as it is."""
         if place.level < ROW:
             return x, place
@@ -260,7 +260,7 @@ class Lowering:
             return x[rows.first], rows.subjects
         return x, place
 
-    def _choose(self, ids: np.ndarray, place: _Place) -> Node:
+    def _choose(self, ids: np.ndarray, place: Place) -> Node:
         """The expression of each block that holds some of the elements, and a choice among them."""
         only = self.tape.source(ids)
         if only:
@@ -277,7 +277,7 @@ class Lowering:
             raise _Mixed(parts)
         return self._select(place, parts, [self._element(block, local, place[part]) for block, local, part in groups])
 
-    def _select(self, place: _Place, parts: Sequence[np.ndarray], nodes: Sequence[Node]) -> Node:
+    def _select(self, place: Place, parts: Sequence[np.ndarray], nodes: Sequence[Node]) -> Node:
         """Each node in its part of the place."""
         if len(parts) == 1:
             return nodes[0]
@@ -290,13 +290,13 @@ class Lowering:
             result = self.graph("where", self.graph("eq", column, k), nodes[k], result)
         return result
 
-    def _only(self, place: _Place, part: np.ndarray, node: Node) -> Node:
+    def _only(self, place: Place, part: np.ndarray, node: Node) -> Node:
         """The node in a part of the place, and zero in the rest."""
         mask = np.zeros(len(place.index))
         mask[part] = 1
         return self.graph("where", self._data(mask, place), node, 0)
 
-    def _element(self, block: Block, local: np.ndarray, place: _Place) -> Node:
+    def _element(self, block: Block, local: np.ndarray, place: Place) -> Node:
         """As `_pull`, for positions in one block."""
         match block.op:
             case "data":
@@ -314,7 +314,7 @@ class Lowering:
         picks = as_index(local)
         return self.graph(block.op, *[self._pull(arg[picks], place) for arg in block.args])
 
-    def _input(self, block: Block, local: np.ndarray, place: _Place) -> Node:
+    def _input(self, block: Block, local: np.ndarray, place: Place) -> Node:
         index = block.detail + local
         leaf: Callable[[int], Node] = self.graph.theta
         if block.op == "phi":
@@ -323,7 +323,7 @@ class Lowering:
         distinct = index[:1] if _uniform(index) else np.unique(index)
         return self._select(place, [index == k for k in distinct], [leaf(k) for k in distinct])
 
-    def _result(self, block: Block, local: np.ndarray, place: _Place) -> Node:
+    def _result(self, block: Block, local: np.ndarray, place: Place) -> Node:
         if block not in self._series:
             raise NotLowered(
                 "the distribution of a random effect depends on the solution of a dynamic model",
@@ -335,7 +335,7 @@ class Lowering:
         distinct = np.unique(output)
         return self._select(place, [output == k for k in distinct], [self.graph.result(run, k, row) for k in distinct])
 
-    def _sum(self, block: Block, local: np.ndarray, place: _Place) -> Node:
+    def _sum(self, block: Block, local: np.ndarray, place: Place) -> Node:
         first = block.detail[local]
         counts = block.detail[local + 1] - first
         if counts.max() > _MAX_SUMMANDS:
@@ -350,17 +350,17 @@ class Lowering:
             summands.append(self._only(place, some, node))
         return self.graph.sum(summands)
 
-    def _data(self, values: np.ndarray, place: _Place) -> Node:
+    def _data(self, values: np.ndarray, place: Place) -> Node:
         if len(values) == 1 or _uniform(values):
             return self.graph.const(values[0])
         return self._column(*self._coarsest(values, place), None)
 
-    def _rewritable(self, source: Rewritable, positions: np.ndarray, place: _Place) -> Node:
+    def _rewritable(self, source: Rewritable, positions: np.ndarray, place: Place) -> Node:
         if len(positions) == 1:  # `_pull` uses a single element's expression for any subject
             return self._column(np.repeat(positions, self.subjects.count), self._everyone, source)
         return self._column(positions, place, source)
 
-    def _column(self, values: np.ndarray, place: _Place, source: Rewritable | None) -> Node:
+    def _column(self, values: np.ndarray, place: Place, source: Rewritable | None) -> Node:
         columns = self._row_columns if place.level >= ROW else self.subject_columns
         return self.graph.column(place.level, columns.number(place.index, values, source))
 

@@ -12,7 +12,7 @@ from pymc_saem.core.problem import Density, Problem
 from pymc_saem.model.densities import Term
 from pymc_saem.model.general import General
 from pymc_saem.model.lowering import NotLowered, lower
-from pymc_saem.model.subjects import Subjects, find_subjects, is_one_subject, live_blocks
+from pymc_saem.model.subjects import Subjects, find_subjects, is_one_subject, live_blocks, refuse_if_tied
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.variables import Parameter
 
@@ -40,12 +40,14 @@ class Posed:
 
 
 def separate(
-    tape: Tape, effects: Sequence[Parameter], priors: list[Term], terms: list[Term]
+    tape: Tape, effects: Sequence[Parameter], priors: list[Term], terms: list[Term], *, may_tie: bool = False
 ) -> tuple[Separated, np.ndarray]:
     """Find the subjects. Also returns a mask of the tape's elements that the density uses."""
     everything = priors + terms
     blocks, live = live_blocks(tape, everything)
     subjects, owners = find_subjects(tape, effects, everything, blocks, live)
+    if not may_tie:
+        refuse_if_tied(subjects, effects)
     owned = list(zip(everything, owners, strict=True))
     return Separated(tape, subjects, owned[: len(priors)], owned[len(priors) :]), live
 
@@ -84,6 +86,13 @@ def pose(
         program, phi = rewrite(program, phi)
     density = Interpreted(program) if backend == "numpy" else Compiled(program)
     return Posed(_problem(parts, density, phi, program), program, "")
+
+
+def pose_tied(parts: Separated, effects: Sequence[Parameter]) -> Posed:
+    """As `pose`, for subjects that are `Subjects.tied`."""
+    from pymc_saem.model.tying import tie  # which a fit of independent subjects is spared
+
+    return Posed(_problem(parts, tie(parts, effects), parts.subjects.arrange(parts.tape.start("phi")), None), None, "")
 
 
 def _merge_loops(priors: Owned) -> Owned:

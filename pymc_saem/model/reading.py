@@ -23,9 +23,10 @@ from pymc_saem.model.coords import label_array, refuse_unstorable, spare
 from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
-from pymc_saem.model.problems import Owned, Separated, pose
+from pymc_saem.model.latent import record_with_latent
+from pymc_saem.model.problems import Owned, Separated, pose, pose_tied
 from pymc_saem.model.recentre import recentre
-from pymc_saem.model.recording import Recording, record, record_by_rule
+from pymc_saem.model.recording import Recording, record
 from pymc_saem.model.roles import Hierarchy, Named
 from pymc_saem.model.subjects import live_blocks, subject_of
 from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
@@ -49,7 +50,7 @@ class Reading:
     population, effects
         The free variables, as `Parameter`.
     subjects
-        Where each element of the random effects stands in φ.
+        Where each element of the random effects stands in φ. If they are ``tied``, the problem's density is a `Joint`.
     priors, terms
         The density of the random effects, and the likelihood: each `Term` with the subject of each of its elements.
     held, unused
@@ -118,7 +119,7 @@ class Reading:
         """Named random effects are taken as they are, so that a saved fit reopens with the roles that it had."""
         record_with = partial(record, self._hierarchy, initvals=starts, fixed=self.fixed, observed=observed)
         if named is None:
-            return record_by_rule(self._hierarchy, record_with, self.fixed)
+            return record_with_latent(self._hierarchy, record_with, self.fixed)
         if not named:
             raise ModelError("random_effects is empty. To maximise every variable, use pm.find_MAP.")
         return record_with(named)
@@ -130,7 +131,10 @@ class Reading:
     def _pose(self, centre: bool) -> None:
         """Set the problem, with the elements of θ that are free and bounded, and with their priors if those count."""
         centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta")))
-        posed = pose(self._parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
+        if self.subjects.tied:
+            posed = pose_tied(self._parts, self.effects)
+        else:
+            posed = pose(self._parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
         self.program = posed.program
         self.fallback = posed.fallback
         self.problem = replace(
@@ -210,9 +214,16 @@ class Reading:
         return np.isin(np.arange(len(self.held)), used)
 
     @property
+    def n_levels(self) -> int:
+        """The number of subjects, or with tied effects the levels of the largest grouping."""
+        if not self.subjects.tied:
+            return self.subjects.count
+        return max(max(effect.natural.shape, default=1) for effect in self.effects)
+
+    @property
     def bicc_charges(self) -> np.ndarray:
         """For each element of θ. Delattre, Lavielle and Poursat charge by subject only for those `in_prior`."""
-        return np.log(np.where(self.in_prior, self.subjects.count, self.n_observations))
+        return np.log(np.where(self.in_prior, self.n_levels, self.n_observations))
 
     @cached_property
     def deterministics(self) -> Deterministics:

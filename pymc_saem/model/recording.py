@@ -10,7 +10,7 @@ from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import ModelError
 from pymc_saem.model.densities import Term, make_term, observed_terms
 from pymc_saem.model.problems import Separated, separate
-from pymc_saem.model.roles import Hierarchy, Roles
+from pymc_saem.model.roles import Candidates, Hierarchy, Roles
 from pymc_saem.model.sums import split_sums
 from pymc_saem.model.tape import Tape
 from pymc_saem.model.tracer import Tracer
@@ -62,7 +62,7 @@ def record(
     terms = [term for term in rows + potentials if len(term.ids)]
     if not terms:
         raise ModelError("The model has no data: every observation is missing.")
-    parts, live = separate(tape, declared.effects, declared.priors, terms)
+    parts, live = separate(tape, declared.effects, declared.priors, terms, may_tie=True)
     return Recording(roles, tracer, declared.population, declared.effects, parts, live, n_observations)
 
 
@@ -86,13 +86,21 @@ def record_by_rule(
         except ModelError as error:
             refusals.append(error)
             continue
-        keeps_subjects = best is None or trial.n_subjects >= best.n_subjects
-        if trial.n_subjects > 1 and (keeps_subjects or candidates.may_join_subjects):
+        if _is_better(trial, best, candidates):
             effects = more
             best = trial
     if best is None:
         raise refusals[0] if refusals else hierarchy.no_effects()
     return best
+
+
+def _is_better(trial: Recording, best: Recording | None, candidates: Candidates) -> bool:
+    """Whether to take the candidates for random effects, which ``trial`` has and ``best`` has not."""
+    if best is not None and best.parts.subjects.tied:
+        return candidates.may_join_subjects
+    keeps_subjects = best is None or trial.n_subjects >= best.n_subjects
+    separate = trial.n_subjects > 1 and not trial.parts.subjects.tied
+    return separate and (keeps_subjects or candidates.may_join_subjects)
 
 
 def _by_row(tape: Tape, term: Term) -> list[Term]:

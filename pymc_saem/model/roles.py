@@ -54,8 +54,8 @@ class Hierarchy:
         self._graph = Dependence(model)
         self._parents = self._graph.parents
         reaching = self._graph.ancestry([*model.observed_RVs, *model.potentials])
-        self._informed = [v for v in model.free_RVs if v in reaching]  # the data depend on these
-        discrete = [v.name for v in self._informed if not _is_real(v)]
+        self.informed = [v for v in model.free_RVs if v in reaching]  # the data depend on these
+        discrete = [v.name for v in self.informed if not _is_real(v)]
         if discrete:
             raise ModelError(
                 f"{', '.join(discrete)}: discrete latent variables cannot be fitted. "
@@ -65,7 +65,7 @@ class Hierarchy:
 
     @cached_property
     def effects(self) -> list[Variable]:
-        vectors = [v for v in self._informed if v.ndim]
+        vectors = [v for v in self.informed if v.ndim]
         scaled = {v for v in vectors if self._governors[v] and not self._parents[v]}
         # Of two standard vectors that multiply each other, a short one is the scale, whose sign is free.
         signed = {v for v in scaled if any(map(is_long, self._governors[v] & scaled)) and not is_long(v)}
@@ -84,15 +84,15 @@ class Hierarchy:
             for group in sorted(alike.values(), key=len, reverse=True)
             if len(group) >= MIN_GROUPS or not any(v in uses for v in group)
         ]
-        return found + [Candidates([v], may_join_subjects=True) for v in self._informed if v in self._graph.imputed]
+        return found + [Candidates([v], may_join_subjects=True) for v in self.informed if v in self._graph.imputed]
 
     def with_dependents(self, effects: Collection[Variable]) -> list[Variable]:
         """These, and every variable whose distribution depends on one of them, since it is then random too."""
         found = set(effects)
-        for v in self._informed:  # parents come first
+        for v in self.informed:  # parents come first
             if self._parents[v] & found:
                 found.add(v)
-        return [v for v in self._informed if v in found]
+        return [v for v in self.informed if v in found]
 
     def named(self, wanted: Named) -> list[Variable]:
         """The variables of ``random_effects=``, in the model's order."""
@@ -102,10 +102,10 @@ class Hierarchy:
         for name in names:
             if name not in free:
                 raise unknown_name("random_effects", name, free, "a free variable of the model")
-            if free[name] not in self._informed:
+            if free[name] not in self.informed:
                 raise ModelError(f"The random effect {name} does not reach the likelihood. Use it, or remove it.")
         effects = [v for name, v in free.items() if name in names]
-        for v in self._informed:
+        for v in self.informed:
             above = [effect.name for effect in effects if effect in self._parents[v]]
             if above and v not in effects:
                 raise ModelError(
@@ -124,7 +124,7 @@ class Hierarchy:
 
     def no_effects(self) -> ModelError:
         """The error for a model in which no random effect was found."""
-        vectors = [v.name for v in self._informed if v.ndim]
+        vectors = [v.name for v in self.informed if v.ndim]
         advice = "If a variable is latent"
         if vectors:
             advice = f"If a vector with constant parameters ({listed(vectors)}) is latent"
@@ -141,7 +141,7 @@ class Hierarchy:
 
     def is_random(self, v: Variable) -> bool:
         """Whether the model plainly treats a variable as a draw from a population, and not as an unknown constant."""
-        if v not in self._informed:
+        if v not in self.informed:
             return False
         if v in self._graph.imputed:
             return True
@@ -155,7 +155,7 @@ class Hierarchy:
     @cached_property
     def _governors(self) -> dict[Variable, Variables]:
         """The free variables that set each one's distribution: its parents, or the scale of its non-centred form."""
-        return {v: self._parents[v] or self._noncentred_scales(v) for v in self._informed}
+        return {v: self._parents[v] or self._noncentred_scales(v) for v in self.informed}
 
     def _noncentred_scales(self, v: Variable) -> Variables:
         if not is_centred_on_zero(v):
@@ -168,7 +168,7 @@ class Hierarchy:
 
     def _scalars(self) -> list[Variable]:
         """Those with governors, but for the loadings and signed scales that multiply a random effect."""
-        scalars = [v for v in self._informed if not v.ndim and self._governors[v]]
+        scalars = [v for v in self.informed if not v.ndim and self._governors[v]]
         return [v for v in scalars if self._parents[v] or self._governors[v].isdisjoint(self.effects)]
 
     def _is_exchangeable(self, v: Variable) -> bool:

@@ -33,6 +33,7 @@ class Subjects:
     subject: np.ndarray
     slot: np.ndarray
     axis: tuple[str, int] | None  # a variable and its axis that runs over the first subjects (usually all), in order
+    tied: bool = False  # the effects are crossed, tied or widely nested, and a subject is a large group, or all of them
 
     def arrange(self, elements: np.ndarray) -> np.ndarray:
         """(elements, ...) as (subjects, effects, ...), with zeros for padding."""
@@ -104,8 +105,8 @@ def find_subjects(
     subject_of_component, axis = _number(component, effects)
     subject = subject_of_component[component]
     slot = _slots(subject, effects)
-    subjects = Subjects(int(subject.max()) + 1, int(slot.max()) + 1, subject, slot, axis)
-    _refuse_if_tied(subjects, effects)
+    sizes = int(subject.max()) + 1, int(slot.max()) + 1
+    subjects = Subjects(*sizes, subject, slot, axis, _are_tied(*sizes, effects))
     return subjects, [_fill(_looked_up(subject_of_component, rows), subjects.count) for rows in row_components]
 
 
@@ -214,27 +215,26 @@ def _slots(subject: np.ndarray, effects: Sequence[Parameter]) -> np.ndarray:
     return slot
 
 
-def _refuse_if_tied(subjects: Subjects, effects: Sequence[Parameter]) -> None:
+def _are_tied(count: int, n_effects: int, effects: Sequence[Parameter]) -> bool:
     # A model built on one new subject has nothing to separate.
-    separate = subjects.count > 1 or all(not effect.shape or 1 in effect.shape for effect in effects)
-    if separate and subjects.n_effects <= MAX_EFFECTS:
+    separate = count > 1 or all(not effect.shape or 1 in effect.shape for effect in effects)
+    return not separate or n_effects > MAX_EFFECTS
+
+
+def refuse_if_tied(subjects: Subjects, effects: Sequence[Parameter]) -> None:
+    """For work that is done one subject at a time."""
+    if not subjects.tied:
         return
     sizes = listed([f"{effect.name} ({len(np.unique(subjects.slot[effect.span]))})" for effect in effects])
-    advice = (
-        "Use pm.sample for the model as it is written. Naming only one grouping in random_effects=[...] fits another "
-        "model, in which the other effects are fixed effects: their variance is not estimated, and the likelihood is "
-        "not comparable."
-    )
     if subjects.count > 1:
         raise ModelError(
             f"One subject has {subjects.n_effects} random effects, and the limit is {MAX_EFFECTS}: {sizes}. "
-            f"Are they crossed, or nested in large groups? {advice}"
+            "Are they crossed, or nested in large groups?"
         )
     raise ModelError(
         f"The random effects do not separate into independent subjects: the likelihood ties together the elements of "
-        f"{sizes}. Crossed effects, and effects that are centred (as by ZeroSumNormal) or correlated across subjects, "
-        f"cannot be fitted. {advice} If one multivariate distribution spans subjects that are in fact independent, "
-        "give each its own, with shape=(subjects, effects)."
+        f"{sizes}. If one multivariate distribution spans subjects that are in fact independent, give each its own, "
+        "with shape=(subjects, effects)."
     )
 
 

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import ZeroSumTransform, _default_transform
 from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.basic import Variable
 
@@ -154,6 +154,9 @@ class Declarations:
         tracer = self._tracer
         if is_gaussian(p.rv, p.transform):
             return [normal(tracer.tape, p.unconstrained, *parameters(tracer, p.rv))]
+        if family(p.rv) == "ZeroSumNormalRV" and isinstance(p.transform, ZeroSumTransform):
+            # The transform keeps lengths, and the sd is the same along the axes that sum to zero.
+            return [normal(tracer.tape, p.unconstrained, 0.0, _zero_sum_sd(tracer, p))]
         parts = [free_density(tracer, self._model, p.rv, p.natural)]
         if p.transform is not None:
             parts.append(apply_transform(tracer, p.rv, p.transform, "log_jac_det", p.unconstrained))
@@ -203,6 +206,14 @@ class Declarations:
         except NotImplementedError:
             return None
         return None if isinstance(start, Symbolic) else start
+
+
+def _zero_sum_sd(tracer: Tracer, p: Parameter) -> Tensor:
+    """With an axis of length one for each that sums to zero, whether or not PyMC has kept those."""
+    sd = parameters(tracer, p.rv)[0]
+    core = p.rv.owner.op.ndim_supp
+    kept = p.rv.owner.op.ndims_params[0]
+    return tracer.tape.move(lambda x: x.reshape(*x.shape, *[1] * (core - kept)), sd)
 
 
 def _overlay(start: np.ndarray, given: ArrayLike, what: str) -> np.ndarray:

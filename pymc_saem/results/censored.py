@@ -1,24 +1,32 @@
 """The group ``censored``: what the censored values were, given all the data."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 
-from pymc_saem.core.shards import Shards
-from pymc_saem.integrate import draws
 from pymc_saem.model.censoring import NormalRows, OtherRows, censored_rows
 from pymc_saem.model.reading import Reading
 from pymc_saem.results.datasets import spare
 
+# Slices of an importance sample: the effects, (elements, points), and their weights, (subjects, points).
+Weighted = Iterable[tuple[np.ndarray, np.ndarray]]
+
 
 def censored_group(
-    shards: Shards, reading: Reading, theta: np.ndarray, phi: np.ndarray | None, chains: int, rng: np.random.Generator
+    weighted: Weighted,
+    reading: Reading,
+    theta: np.ndarray,
+    phi: np.ndarray | None,
+    chains: int,
+    rng: np.random.Generator,
 ) -> dict[str, xr.Dataset]:
     """Means by importance sampling, and a draw for each of the conditional draws ``phi``. Empty without censoring."""
     censored = censored_rows(reading)
     if not censored:
         return {}
     full = reading.problem.expand(theta)
-    means = _means(shards, reading, censored, full, rng)
+    means = _means(weighted, reading, censored, full, rng)
     names = {rows.where.name for rows in censored}
     chain, draw = (spare(dim, names) for dim in ("chain", "draw"))
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
@@ -36,13 +44,15 @@ def censored_group(
 
 
 def _means(
-    shards: Shards, reading: Reading, censored: list[NormalRows | OtherRows], full: np.ndarray, rng: np.random.Generator
+    weighted: Weighted,
+    reading: Reading,
+    censored: list[NormalRows | OtherRows],
+    full: np.ndarray,
+    rng: np.random.Generator,
 ) -> list[np.ndarray]:
     """Of each variable's censored values, a slice of the weighted points at a time."""
     sums = [np.zeros((2, len(rows.where.rows))) for rows in censored]
-    for span in draws.spans(reading.subjects.count):
-        points, weights = shards.joined(draws.weighted, *span)
-        effects = reading.elements(full, points)
+    for effects, weights in weighted:
         for rows, running in zip(censored, sums, strict=True):
             values = rows.expect(rng, full[:, None], effects)
             weight = weights[rows.where.subject]

@@ -33,14 +33,19 @@ def default_draws(n_subjects: int) -> int:
     return int(np.clip(_DRAWS * (_FEW_SUBJECTS / n_subjects) ** (2 / 3), _FEWEST_DRAWS, _DRAWS))
 
 
-class _Natural:
+def reported_tensors(reading: Reading, total_draws: int) -> dict[str, Tensor]:
     """The random effects as the model declares them, and the Deterministics of them that are not too large."""
+    largest = max(len(reading.subjects.slot), _MAX_DERIVED // max(total_draws, _MOMENT_DRAWS))
+    tensors = {effect.name: effect.natural for effect in reading.effects}
+    return tensors | {name: x for name, x in reading.deterministics[1].items() if x.size <= largest}
+
+
+class _Natural:
+    """The `reported_tensors`, as a function of φ."""
 
     def __init__(self, reading: Reading, total_draws: int) -> None:
         self.reading = reading
-        largest = max(len(reading.subjects.slot), _MAX_DERIVED // max(total_draws, _MOMENT_DRAWS))
-        self.tensors: dict[str, Tensor] = {effect.name: effect.natural for effect in reading.effects}
-        self.tensors |= {name: x for name, x in reading.deterministics[1].items() if x.size <= largest}
+        self.tensors = reported_tensors(reading, total_draws)
         self._evaluation = Evaluation(reading.tape, list(self.tensors.values()))
 
     def __call__(self, theta: np.ndarray, phi: np.ndarray) -> list[np.ndarray]:
@@ -65,21 +70,39 @@ def effect_groups(
     natural = _Natural(reading, chains * length)
     individual = _individual(shards, natural, theta)
     groups = {"individual": labeller.dataset(individual, {"statistic": ["mode", "mean", "sd"]})}
+    samples = (shards.joined(draws.weighted, *span) for span in draws.spans(reading.subjects.count))
+    weighted = ((reading.elements(reading.problem.expand(theta), phi), weights) for phi, weights in samples)
     if not length:
-        return groups | censored_group(shards, reading, theta, None, chains, rng)
-
-    def dataset(values: list[np.ndarray], others: Mapping[str, np.ndarray]) -> xr.Dataset:
-        arrays = (np.moveaxis(x, -1, 0).reshape(*size, *x.shape[:-1]) for x in values)
-        leading = {"chain": np.arange(chains), "draw": np.arange(length)}
-        return labeller.dataset({**others, **dict(zip(natural.tensors, arrays, strict=True))}, leading)
+        return groups | censored_group(weighted, reading, theta, None, chains, rng)
 
     thetas = theta[:, None] + found.shape.steps(rng, reading.problem, chains * length)
     conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
+    values = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
+    at_estimate, at_draws = (dict(zip(natural.tensors, each, strict=True)) for each in values)
+    groups |= draw_groups(quantities, found, thetas, at_estimate, at_draws, size)
+    return groups | censored_group(weighted, reading, theta, conditional, chains, rng)
+
+
+def draw_groups(
+    quantities: Quantities,
+    found: Marginal,
+    thetas: np.ndarray,
+    at_estimate: Mapping[str, np.ndarray],
+    at_draws: Mapping[str, np.ndarray],
+    size: tuple[int, int],
+) -> dict[str, xr.Dataset]:
+    """``conditional`` and ``posterior``, from values whose last axis is that of the draws."""
+    reading = quantities.reading
+    labeller = Labeller(reading.model)
+    leading = {"chain": np.arange(size[0]), "draw": np.arange(size[1])}
+
+    def dataset(values: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]) -> xr.Dataset:
+        arrays = {name: np.moveaxis(x, -1, 0).reshape(*size, *x.shape[:-1]) for name, x in values.items()}
+        return labeller.dataset({**others, **arrays}, leading)
+
     values = quantities(reading.problem.expand(thetas + _NEAR_BOUND * found.towards_bound[:, None]))
     population = quantities.named(values.T.reshape(*size, -1))
-    at_estimate, at_draws = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
-    groups |= {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}
-    return groups | censored_group(shards, reading, theta, conditional, chains, rng)
+    return {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}
 
 
 def _individual(shards: Shards[Sampled], natural: _Natural, theta: np.ndarray) -> dict[str, np.ndarray]:

@@ -115,10 +115,11 @@ def _likelihood(reading: Reading, estimate: Estimate) -> dict[str, object]:
         "likelihood_kind": found.kind if found else SAMPLED,
         "subject_log_likelihood": (SUBJECTS, shares),
         "aic": deviance + 2 * len(free),
-        "bic": deviance + np.log(n) * len(free),
+        "bic": deviance + np.log(reading.n_observations if reading.subjects.tied else n) * len(free),
         "bicc": deviance + reading.bicc_charges[free].sum(),
         "n_parameters": len(free),
         "n_subjects": n,
+        "tied_effects": reading.subjects.tied,
         "n_observations": reading.n_observations,
     }
 
@@ -135,7 +136,7 @@ def _unconstrained(reading: Reading, estimate: Estimate) -> dict[str, object]:
     covariance = np.zeros((size, size))
     covariance[np.ix_(problem.free, problem.free)] = found.information.covariance if found else np.nan
     scores = np.zeros((problem.n_subjects, size))
-    scores[:, problem.free] = found.scores if found else np.nan
+    scores[:, problem.free] = found.scores if found and problem.n_subjects > 1 else np.nan
     return {
         "unconstrained": ("parameter", problem.expand(estimate.theta)),
         "unconstrained_covariance": (("parameter", "parameter_bis"), covariance),

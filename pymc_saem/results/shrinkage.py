@@ -37,15 +37,26 @@ class Shrinkage:
         for k, effect in enumerate(reading.effects):
             variable[subjects.slot[effect.span]] = k
         eta, omega = map(subjects.elements, shards.joined(deviations, variable))
+        owners = (subjects.subject[effect.span].reshape(effect.shape) for effect in reading.effects)
+        axes = [[axis for axis in range(owner.ndim) if np.diff(owner, axis=axis).any()] for owner in owners]
+        return cls._pooled(reading, eta, omega, axes)
+
+    @classmethod
+    def of_tied(cls, reading: Reading, eta: np.ndarray, omega: np.ndarray) -> "Shrinkage":
+        """From each element's. The levels of a variable are along its longest axis."""
+        axes = [[int(np.argmax(effect.shape))] if effect.shape else [] for effect in reading.effects]
+        return cls._pooled(reading, eta, omega, axes)
+
+    @classmethod
+    def _pooled(cls, reading: Reading, eta: np.ndarray, omega: np.ndarray, axes: list[list[int]]) -> "Shrinkage":
+        """``axes`` are those of each variable that run over its subjects."""
         names = []
         values = []
         omegas = []
-        for effect in reading.effects:
-            owner = subjects.subject[effect.span].reshape(effect.shape)
-            pooled = [axis for axis in range(owner.ndim) if np.diff(owner, axis=axis).any()]
+        for effect, pooled in zip(reading.effects, axes, strict=True):
             z = _by_subject((eta / omega)[effect.span].reshape(effect.shape), pooled)
             sd = _by_subject(omega[effect.span].reshape(effect.shape), pooled)
-            names += labels(reading.model, effect.name, owner.shape, without=pooled)
+            names += labels(reading.model, effect.name, effect.shape, without=pooled)
             values.append(1 - z.std(0, ddof=1) if len(z) > 1 else np.full(z.shape[1], np.nan))
             omegas.append(np.where(np.ptp(sd, axis=0) < _SAME_FOR_SUBJECTS * sd[0], sd[0], np.nan))
         return cls(names, np.concatenate(values), np.concatenate(omegas), sum(map(_distinct, omegas)))

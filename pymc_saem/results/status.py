@@ -21,6 +21,11 @@ _MODES = (
     "where the density has no curvature to go by. A lag time that varies between subjects does that. Use the default "
     "method, which needs none."
 )
+_UNCORRECTED = (
+    "Laplace's approximation could not be corrected: too many of the shared effects are far from normal for importance "
+    "sampling, as when two large groupings each have few binary rows a level. Its error is unknown. To accept it, as "
+    "lme4 and glmmTMB do, pass method='laplace'; to avoid it, use pm.sample."
+)
 _NO_MAXIMUM = (
     "The fit did not converge: the likelihood is level where it ended, but higher further on. Leave starts and "
     "schedule unset, so that it goes on from there, or give other initvals."
@@ -90,6 +95,8 @@ def _fault(estimate: Estimate, subjects: np.ndarray) -> str:
         return _JUMPS
     if found.fault == "modes":
         return _MODES
+    if found.fault == "uncorrected":
+        return _UNCORRECTED
     if found.fault == "weights":
         worst = subjects[np.argsort(found.effective_shares)[:_WORST_SUBJECTS]]
         return (
@@ -103,7 +110,9 @@ def _fault(estimate: Estimate, subjects: np.ndarray) -> str:
     if found.fault == "saddle":
         where = "at a saddle point"
     remedies = "other initvals, a longer Schedule or a simpler model"
-    if found.kind in APPROXIMATE:
+    if found.conditional is not None:
+        remedies = "other initvals or a simpler model"
+    elif found.kind in APPROXIMATE:
         remedies = "other initvals, a simpler model or the default method, which kinks in the density do not hinder"
     return (
         f"The fit did not converge: after {iterations} iterations it is {where}. Look at saem_trace for a parameter "

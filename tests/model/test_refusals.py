@@ -7,7 +7,7 @@ import pytest
 
 import pymc_saem
 from pymc_saem import ModelError, Schedule
-from tests.idioms import COUNT, IDIOMS, LINEAR, ROWS, I, N, Softened, T, gaussian, intercept, lognormal
+from tests.idioms import COUNT, IDIOMS, LINEAR, I, N, Softened, T, gaussian, intercept, lognormal
 
 
 def refused(build, *words, **options):
@@ -16,18 +16,6 @@ def refused(build, *words, **options):
         pymc_saem.fit(progressbar=False, **options)
     for word in words:
         assert word in str(error.value)
-
-
-def test_crossed_effects():
-    def build():
-        rater = pm.Normal("rater", 0, pm.HalfNormal("tau"), shape=ROWS)
-        gaussian(intercept("patient")[I] + rater[np.arange(len(I)) % ROWS])
-
-    refused(build, "patient", "rater", "Crossed", "random_effects")
-
-
-def test_effects_centred_across_subjects():
-    refused(lambda: gaussian(((u := intercept()) - u.mean())[I]), "u (24)", "independent subjects")
 
 
 def test_subjects_tied_behind_an_opaque_op():

@@ -251,21 +251,33 @@ ABILITIES = {
 }
 
 
-@pytest.mark.parametrize("kind", ABILITIES)
-def test_abilities_are_not_maximised_in_silence(kind):
-    def build():
-        difficulty = pm.Normal("difficulty", 0, pm.HalfNormal("spread"), shape=10)
-        pm.Bernoulli("y", logit_p=ABILITIES[kind]() - difficulty, observed=ANSWERS)
+STANDARD = ["normal", "zero sum", "two factors", "design matrix"]
 
-    [caution] = read(build).cautions
+
+def rasch(kind):
+    difficulty = pm.Normal("difficulty", 0, pm.HalfNormal("spread"), shape=10)
+    pm.Bernoulli("y", logit_p=ABILITIES[kind]() - difficulty, observed=ANSWERS)
+
+
+@pytest.mark.parametrize("kind", STANDARD)
+def test_standard_abilities_are_random_effects(kind):
+    reading = read(rasch, kind)
+    assert effects(reading) == ["difficulty", "ability"]
+    assert not reading.cautions
+
+
+@pytest.mark.parametrize("kind", [kind for kind in ABILITIES if kind not in STANDARD])
+def test_abilities_are_not_maximised_in_silence(kind):
+    [caution] = read(rasch, kind).cautions
     assert "ability" in caution
     assert "random_effects=" in caution
 
 
-def test_abilities_alone_are_refused_by_name():
-    def build():
-        pm.Bernoulli("y", logit_p=ABILITIES["normal"]() - pm.Normal("difficulty", 0, 5, shape=10), observed=ANSWERS)
+def test_abilities_alone_are_refused_by_name_unless_they_are_standard():
+    def build(kind="wide"):
+        pm.Bernoulli("y", logit_p=ABILITIES[kind]() - pm.Normal("difficulty", 0, 5, shape=10), observed=ANSWERS)
 
+    assert effects(read(build, "normal")) == ["ability"]
     with pytest.raises(ModelError, match=r"ability.*random_effects="):
         read(build)
     assert not read(build, random_effects=["ability"]).cautions
@@ -304,7 +316,6 @@ def raters(effect):
         (distribution_in_a_potential,),
         (imputed_for_all_subjects,),
         (raters, "scalars"),
-        (raters, "scaled zero sum"),
     ],
 )
 def test_what_cannot_be_integrated_is_named(case):
@@ -315,10 +326,9 @@ def test_what_cannot_be_integrated_is_named(case):
     assert "another model" in caution
 
 
-@pytest.mark.parametrize("effect", ["vector", "non-centred", "zero sum"])
+@pytest.mark.parametrize("effect", ["vector", "non-centred", "zero sum", "scaled zero sum"])
 def test_leaving_out_a_crossed_effect_is_said_to_be_another_model(effect):
-    with pytest.raises(ModelError, match=r"b \(.*another model"):
-        read(raters, effect)
+    assert effects(read(raters, effect)) == ["u", "b"]
     [caution] = read(raters, effect, random_effects=["u"]).cautions
     assert "random: b. So this is the fit of another model" in caution
 
