@@ -9,6 +9,7 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.errors import listed
 from pymc_saem.model.dependence import constant_scale
+from pymc_saem.model.formulas.cautions import of_bambi_s_own
 from pymc_saem.model.links import follow_parameters
 from pymc_saem.model.observation import family
 from pymc_saem.model.problems import Separated
@@ -66,7 +67,7 @@ def find_cautions(hierarchy: Hierarchy, roles: Roles, parts: Separated, estimate
         doubt = _doubt(vector, parts)
         if doubt:
             names[doubt + _IF_LATENT] += [p.name for p in vector]
-    return [text.format(names=listed(found)) for text, found in names.items()]
+    return [text.format(names=listed(found)) for text, found in names.items()] + of_bambi_s_own(hierarchy.model)
 
 
 def looks_latent(vector: Parameter, parts: Separated) -> bool:
