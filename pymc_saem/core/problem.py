@@ -12,6 +12,7 @@ from pymc_saem._util.frozen import frozen
 Which = slice | np.ndarray  # some of the subjects: their positions, or a mask
 EVERYONE = slice(None)
 _WORTH_SPARING = 500  # operations in one subject's density
+_SOLVER_STEP = 1e-2  # of a scale: over less, a gradient changes as much by its solver's error, which can be erratic
 _PRIOR_STEP = 1e-2  # of a parameter's scale: long, because a second difference loses half the digits
 
 
@@ -87,6 +88,10 @@ class Problem:
     def exact(self) -> "Problem":
         """With the model's own tolerance."""
         return self if self.coarseness == 1 else replace(self, coarseness=1)
+
+    def resolvable(self, fraction: float) -> float:
+        """This fraction of a scale, or a larger one if differences of the gradient over it would be noise."""
+        return max(fraction, _SOLVER_STEP) if self.adaptive else fraction
 
     def take(self, which: Which) -> "Problem":
         """Some of the subjects, by position. A bootstrap sample repeats them."""

@@ -11,8 +11,11 @@ from pymc_saem.core.shards import Shard
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.integrate.transport import Transport
 
-_SPREADS = (0.1, 1, 3)  # in prior standard deviations: how far from the centre a finite density is looked for, in turn
+_SPREADS = (0.1, 1, 3)  # in prior standard deviations: how far from the centre a start is looked for, in turn
 _CANDIDATES = 64  # at each spread
+# A log density below this comes from a prediction that is all but zero, or lost in a solver's error. A search is soon
+# stuck there, so it is as bad a start as none.
+_HOPELESS = -1e10
 _WIDENING_STEP = 0.1  # of a logarithm
 _WARM_STEPS = 8  # of Newton's method from the last mode, which is enough while θ moves by small steps
 
@@ -54,17 +57,17 @@ class Conditionals(Shard):
 
 
 def feasible_start(shard: Shard, theta: np.ndarray, linearised: bool) -> tuple[Conditionals, np.ndarray]:
-    """Find a φ with a finite density for each subject: the prior's centre, or else a draw. Also says who has none."""
+    """Find a φ to search from: the prior's centre, or else the best of some draws. Also says who has no density."""
     problem = shard.problem
     prior = prior_gaussian(problem, theta, Gaussian.standard(problem.phi))
     mean = prior.mean
     peak = problem.value(theta, mean[:, :, None])[:, 0]
     for spread in _SPREADS:
-        bad = np.flatnonzero(~np.isfinite(peak))
+        bad = np.flatnonzero(peak < _HOPELESS)
         if not len(bad):
             break
         phi = prior[bad].place(spread * shard.rng.standard_normal((len(bad), problem.n_effects, _CANDIDATES)))
-        phi[:, :, 0] = problem.phi[bad]
+        phi[:, :, 0] = np.where(np.isfinite(peak[bad, None]), mean[bad], problem.phi[bad])
         value = problem.value(theta, phi, bad)
         mean = updated(mean, bad, phi[np.arange(len(bad)), :, value.argmax(1)])
         peak[bad] = value.max(1)

@@ -48,7 +48,7 @@ def conditional_gaussian(
     d = problem.n_effects
 
     def laplace(at: Gaussian, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        step = _DIFFERENCE / np.sqrt(np.square(at.inverse).sum(1))
+        step = problem.resolvable(_DIFFERENCE) / np.sqrt(np.square(at.inverse).sum(1))
         step = (at.mean + np.maximum(step, _RESOLVED * np.abs(at.mean))) - at.mean
         out = problem.evaluate("gradient", theta, at.mean[:, :, None] + step[:, :, None] * np.eye(d, d + 1, 1), which)
         slope = out[:, 1 : 1 + d]

@@ -52,7 +52,7 @@ class Transport:
         p = len(theta)
         if not p:
             return cls.still(about.mean, 0)
-        step = difference_step(theta, scale, _DIFFERENCE)
+        step = difference_step(theta, scale, problem.resolvable(_DIFFERENCE))
         stencil = np.hstack([np.eye(d), -np.eye(d)])
         out = _after_each_step(problem, theta, step, about.place(np.broadcast_to(stencil, (n, d, 2 * d))))
 

@@ -20,7 +20,7 @@ _NOISE_MARGIN = 4  # Monte Carlo errors...
 _LEAST_MARGIN = 0.06  # ...and this much, by which one height may lie below another and still be its equal
 # Lengths of differences, in standard errors. Only a long one crosses a kink often enough to measure it, and a long one
 # must be central.
-_SMOOTH_LENGTHS = (0.003,)
+_SMOOTH_LENGTH = 0.003
 _KINKED_LENGTHS = (0.25, -0.25)
 _PRIOR_LENGTH = 1e-6  # of a parameter's standard error with the others held: a prior is computed to all its digits
 _ROUGHNESS_LENGTH = 0.5
@@ -110,7 +110,7 @@ class Survey:
         if cheap.any():
             steps = np.diag(difference_step(near, metric.unit, _PRIOR_LENGTH))[:, cheap]
             parts.append((louis.prior_falls, cheap, steps, np.where(cheap, 1, 2)))
-        lengths = _KINKED_LENGTHS if kinks else _SMOOTH_LENGTHS
+        lengths = _KINKED_LENGTHS if kinks else (self.problem.resolvable(_SMOOTH_LENGTH),)
         for length in lengths if not cheap.all() else ():
             parts.append((louis.carried_falls, ~cheap, self._directions(metric, ~cheap, length), ~cheap / len(lengths)))
 

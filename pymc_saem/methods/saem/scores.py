@@ -61,7 +61,7 @@ def complete_curvature(state: Chains, scale: np.ndarray) -> np.ndarray:
     problem = state.problem
     p = len(state.theta)
     few = -(-state.chains.phi.shape[2] // _CURVATURE_SHARE)
-    step = difference_step(state.theta, scale, _DIFFERENCE)
+    step = difference_step(state.theta, scale, problem.resolvable(_DIFFERENCE))
     steps = step[:, None] * np.eye(p, p + 1, 1)
     moved, offsets = state.transport.nudged(state.chains.phi[:, :, :few], steps)
     thetas = np.repeat(state.theta[:, None] + steps, few, axis=1)
@@ -83,7 +83,7 @@ def _rows_gradient(state: Chains, steps: np.ndarray, moved: np.ndarray) -> np.nd
     n, d, _ = moved.shape
     moved = moved.reshape(n, d, steps.shape[1], -1)
     start = moved[:, :, :1]
-    length = difference_step(start, state.modes.sd[:, :, None, None], _DIFFERENCE)
+    length = difference_step(start, state.modes.sd[:, :, None, None], problem.resolvable(_DIFFERENCE))
     direct = np.append(True, ~problem.prior_only)
 
     points = np.concatenate([start + length * np.eye(d)[:, :, None], moved[:, :, direct]], axis=2)
