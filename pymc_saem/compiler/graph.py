@@ -142,6 +142,16 @@ class Graph:
                 new[node] = node if args == node.args else self._rebuild(node, args)
         return [new[node] for node in outputs]
 
+    def copied(self, outputs: Sequence[Node], leaf: Callable[[Node], Node | None] = lambda node: None) -> list[Node]:
+        """Another graph's expressions, in this one. ``leaf`` gives what takes the place of a leaf, if anything does."""
+        new: dict[Node, Node] = {}
+        for node in ancestors(outputs):
+            if node.args:
+                new[node] = self._rebuild(node, tuple(new[a] for a in node.args))
+            else:
+                new[node] = leaf(node) or self.node(node.op, (), node.key, node.level, node.depends)
+        return [new[node] for node in outputs]
+
     def _rebuild(self, node: Node, args: tuple[Node, ...]) -> Node:
         if node.op == "run":
             return self.run(node.key[0], node.key[1], args)
