@@ -140,19 +140,24 @@ def _weakness(problem: Problem, shape: Shape, covariance: np.ndarray, outer: np.
 
 def _sides(profiler: Profiler, column: np.ndarray, pivot: int) -> tuple[list[Point], list[Point]] | None:
     """The points of a profile below the estimate and above it. None if its first ones show it to be a quadratic."""
-    step = profiler.first_step(column, pivot)
-    downwards = profiler.side(pivot, -step)
-    upwards = profiler.side(pivot, step)
-    below = list(islice(downwards, 1))
-    above = list(islice(upwards, 1))
 
-    def is_as_foreseen(point: Point) -> bool:
+    def is_as_foreseen(point: Point | None) -> bool:
+        if point is None:
+            return False
         moved = point.theta - profiler.top.theta
         foreseen = abs(moved[pivot]) / np.sqrt(column[pivot])
         bend = moved - moved[pivot] * column / column[pivot]
         misses = abs(foreseen - STRIDE), abs(point.root - foreseen) - point.error
         return bool(max(misses) < _AS_FORESEEN * STRIDE and bend @ profiler.matrix @ bend < 1)
 
+    # An intercept and the slope of a calendar year are tied so closely that a short step would look level.
+    if all(map(is_as_foreseen, profiler.whole_stride(column, pivot))):
+        return None
+    step = profiler.first_step(column, pivot)
+    downwards = profiler.side(pivot, -step)
+    upwards = profiler.side(pivot, step)
+    below = list(islice(downwards, 1))
+    above = list(islice(upwards, 1))
     if below and above and all(map(is_as_foreseen, below + above)):
         return None
     if _is_costly(profiler.survey.problem):

@@ -61,6 +61,16 @@ class Profiler:
         far[self.survey.problem.bounded] = _LOG_STRIDE
         return step / np.max(np.abs(step) / far, initial=1)
 
+    def whole_stride(self, column: np.ndarray, pivot: int) -> Iterator[Point | None]:
+        """The points a stride below and above, where `first_step` falls short of them, but for no logarithm's sake."""
+        step = STRIDE * column / np.sqrt(column[pivot])
+        shortened = not np.array_equal(step, self.first_step(column, pivot))
+        if not shortened or np.any(np.abs(step[self.survey.problem.bounded]) > _LOG_STRIDE):
+            yield None
+            return
+        for sign in (-1, 1):
+            yield self._highest(self.survey, self.top, sign * step, pivot)[1]
+
     def side(self, pivot: int, step: np.ndarray) -> Iterator[Point]:
         """Points further and further out, until the likelihood rules the pivot out or no longer changes."""
         logarithm = self.survey.problem.bounded[pivot]

@@ -167,3 +167,19 @@ def test_draws_follow_a_curved_ridge():
         for mu, tau, top, half, sd in draws
     ]
     assert float(idata["fit"]["log_likelihood"]) - np.mean(heights) < 4  # 2.5 for a quadratic in five parameters
+
+
+def test_a_calendar_year_as_a_covariate_is_no_ridge():
+    rng = np.random.default_rng(0)
+    subject, visit = np.divmod(np.arange(240), 6)
+    y = rng.random(240) < rng.uniform(size=40)[subject]
+
+    def fitted(x, offset):
+        with pm.Model():
+            u = pm.Normal("u", 0, pm.HalfFlat("omega"), shape=40)
+            pm.Bernoulli("y", logit_p=pm.Flat("intercept") + pm.Flat("slope") * x + offset + u[subject], observed=y)
+            return fit(draws=0)
+
+    plain = fitted(visit, 0)
+    dated = fitted(2020 + visit, float(plain["estimate"]["slope"]) * visit)  # which leaves a slope of zero
+    assert float(dated["std_error"]["slope"]) == pytest.approx(float(plain["std_error"]["slope"]), rel=0.02)
