@@ -8,6 +8,7 @@ import pymc as pm
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_saem._util.checks import probability, whole_number
 from pymc_saem._util.seeds import RandomSeed
@@ -92,12 +93,8 @@ def survival(
         raise ValueError("Give both observed= and simulator=, or neither.")
     rv = event_variable(fitted, var_name)
     if simulator is None and rv is not None:
-        if numbers != [1] and rv.ndim < _REPEATED_DIMS:
-            raise ValueError(f"events= needs repeated events, and {rv.name} has one for each subject at most.")
-        label = rv.name
-        groups = strata(None if by is None else process_column(fitted, rv, by), rv.type.shape[0])
-        data, replicates = process_records(fitted, rv, n, rng)
-    elif simulator is None:
+        return draw_events(fitted, rv, n, rng, by, numbers, prob)
+    if simulator is None:
         if numbers != [1]:
             raise ValueError(
                 "events= needs observed= and simulator=, or pk.time_to_event. Split this variable's rows with by=."
@@ -114,12 +111,36 @@ def survival(
         tables = user_replicates(fitted, simulator, n, rng)
         replicates = (Records.of(table, subjects, "simulator's result") for table in tables)
         groups = strata(None if by is None else subject_column(fitted, by, "by"), len(subjects))
+    _require_few(numbers, groups)
+    return _figure(curves(data, replicates, numbers, groups, prob), label, prob)
+
+
+def draw_events(
+    fitted: Fitted,
+    rv: Variable,
+    n: int,
+    rng: np.random.Generator,
+    by: Source | None = None,
+    numbers: Sequence[int] = (1,),
+    prob: float = 0.9,
+) -> Figure:
+    """`survival`, for a variable of `pk.time_to_event`."""
+    if set(numbers) - {1} and rv.ndim < _REPEATED_DIMS:
+        raise ValueError(f"events= needs repeated events, and {rv.name} has one for each subject at most.")
+    groups = strata(None if by is None else process_column(fitted, rv, by), rv.type.shape[0])
+    _require_few(numbers, groups)
+    data, replicates = process_records(fitted, rv, n, rng)
+    return _figure(curves(data, replicates, list(numbers), groups, prob), f"time to {rv.name}", prob)
+
+
+def _require_few(numbers: Sequence[int], groups: Mapping[str, np.ndarray]) -> None:
     count = len(numbers) * len(groups)
     if not 0 < count <= _MOST_PANELS:
         raise ValueError(f"events and by make {count} panels. Ask for 1 to {_MOST_PANELS}.")
 
-    panels = curves(data, replicates, numbers, groups, prob)
-    figure, axes = style.check_panels(count)
+
+def _figure(panels: list[Curves], label: str, prob: float) -> Figure:
+    figure, axes = style.check_panels(len(panels))
     for ax, panel in zip(axes, panels, strict=True):
         _draw(ax, panel, prob)
     figure.supxlabel(style.text(label), fontsize=10)

@@ -108,13 +108,36 @@ def find_outcomes(reading: Reading) -> list[Outcome]:
     """Those that have a value. The records of `pk.time_to_event` are no rows of values, and are left out."""
     parts: dict[str, list[Part]] = {}
     for rv in reading.model.observed_RVs:
-        if family(rv) == "EventTimesRV":
+        if is_event_times(rv):
             continue
         part = _part(reading, rv)
         table_rows = part.observed.table_rows
         if len(part.kept):
             parts.setdefault(table_rows.outcome if table_rows else part.name, []).append(part)
     return [Outcome(reading, name, own) for name, own in parts.items()]
+
+
+def is_event_times(rv: Variable) -> bool:
+    """Whether it is a variable of `pk.time_to_event`."""
+    return family(rv) == "EventTimesRV"
+
+
+def event_outcomes(reading: Reading) -> list[Outcome]:
+    """For each variable of `pk.time_to_event`, the times at which its subjects' follow-up ended. They have no draws."""
+    found = []
+    for rv in filter(is_event_times, reading.model.observed_RVs):
+        records = np.asarray(reading.tracer(rv))
+        if not len(records):
+            continue
+        row = np.arange(len(records))
+        time, event = records.reshape(len(row), -1)[:, -2:].T
+        kept = (row + 1) * records[0].size - 2
+        subject = _subjects(reading, rv, row, records.shape, kept)
+        never = np.full(len(row), np.inf)
+        limits = Limits(-never, np.where(event, never, time), -never, never)
+        part = Part(rv, rv.name, observation(rv), Rows(row.shape, row, (), subject), kept, row, subject, limits)
+        found.append(Outcome(reading, rv.name, [part]))
+    return found
 
 
 def _part(reading: Reading, rv: Variable) -> Part:

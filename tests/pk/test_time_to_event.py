@@ -245,6 +245,15 @@ def test_the_survival_plot_needs_no_simulator(joint):
         assert np.abs(np.interp(observed[:, 0], *median.T) - observed[:, 1]).mean() < 0.12
 
 
+def test_a_new_regimen_is_simulated(joint):
+    model, idata = joint
+    arms = pd.DataFrame({"ID": [100, 100, 101, 101], "TIME": [0, 10] * 2, "AMT": [1e-9, 0, 1e9, 0]})
+    records = pymc_saem.simulate(idata, model, events=arms.assign(DVID="seizure"), n=100, random_seed=0)["seizure"]
+    placebo, treated = records.sel(seizure_field="event").sum("seizure_number").mean("replicate").values
+    assert abs(placebo - 10 * idata["estimate"]["base"]) < 4 * np.sqrt(placebo / 100)
+    assert treated == 0
+
+
 @pytest.mark.parametrize(
     ("table", "keywords", "error", "message"),
     [

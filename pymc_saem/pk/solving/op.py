@@ -33,7 +33,7 @@ def solution(series: Series, inputs: Sequence[Values], layout: Layout | None = N
 
 def _allow_object_mode() -> None:
     """The work is compiled already, so Numba's warning is needless. Registering with Numba would cost its import."""
-    warnings.filterwarnings("ignore", "Numba will use object mode to run EventSolution", UserWarning)
+    warnings.filterwarnings("ignore", "Numba will use object mode to run (EventSolution|time_to_event)", UserWarning)
 
 
 _allow_object_mode()  # a worker process links the graph that it is sent, without building it
