@@ -1,5 +1,6 @@
 """Simulations for a predictive check, where the outcome has shaped its own rows or predictors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,42 +14,74 @@ from pymc_saem.predictive.batches import replicates
 from pymc_saem.predictive.chains import Chain, Coding, Previous, lagged_arrays
 from pymc_saem.predictive.dropout import dropout_variables, effects_given_dropout, require_separate
 from pymc_saem.predictive.expressions import Values
+from pymc_saem.predictive.lagged import lagged_data
 from pymc_saem.predictive.outcomes import Outcome
+
+# From an outcome, a count and a generator, to (count, rows) and their caveats.
+Simulation = Callable[[Outcome, int, np.random.Generator], tuple[np.ndarray, list[str]]]
 
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    """The records of dropout and the arrays of previous observations that the user has named, if any."""
+    """Records of dropout, and arrays of previous observations. None stands for those that the data reveal."""
 
     fitted: Fitted
-    records: list[Variable]
-    arrays: dict[Variable, Coding | None]
+    records: list[Variable] | None = None
+    arrays: dict[Variable, Coding | None] | None = None
 
     @classmethod
     def named(cls, fitted: Fitted, dropout: stored.Names | None = None, previous: Previous | None = None) -> "Followed":
-        names = [] if dropout is None else stored.as_names(dropout)
-        records = dropout_variables(fitted.reading, fitted.outcomes, names)
-        return cls(fitted, records, lagged_arrays(fitted.model, previous))
+        records = None
+        if dropout is not None:
+            records = dropout_variables(fitted.reading, fitted.outcomes, stored.as_names(dropout))
+        return cls(fitted, records, None if previous is None else lagged_arrays(fitted.model, previous))
 
     def concerning(self, outcome: Outcome) -> "Followed":
         """The part that bears on one outcome among several."""
-        if not set(self.records).isdisjoint(outcome.variables):
+        if not set(self.records or ()).isdisjoint(outcome.variables):
             return replace(self, records=[], arrays={})
         parents = _parents(outcome)
-        return replace(self, arrays={x: coding for x, coding in self.arrays.items() if x in parents})
+        return replace(self, arrays=self.arrays and {x: coding for x, coding in self.arrays.items() if x in parents})
 
-    def caveats(self, outcome: Outcome) -> list[str]:
-        """Why the simulations may still not be like the data."""
+    def simulate(self, outcome: Outcome, n: int, rng: np.random.Generator) -> tuple[np.ndarray, list[str]]:
+        """As `Fitted.simulate`, though values beyond a limit may be at it; and why they may not be like the data.
+
+        What the user has named must be followed. What was only found is given up if it cannot be, with a caveat.
+        """
         fitted = self.fitted
-        if not self.records and not self.arrays:
-            return fitted.caveats(outcome)
+        named = _Following(fitted, outcome, self.records or [], self.arrays or {})
+        messages = named.caveats()
+        if not messages:
+            return named.simulate(n, rng), []
+        found = named
+        if self.records is None:
+            found = replace(found, records=caveats.dropout_records(fitted.reading, outcome, fitted.outcomes))
+        if self.arrays is None:
+            found = replace(found, arrays=dict.fromkeys(lagged_data(fitted.reading, outcome)))
+        if (found.records, found.arrays) == (named.records, named.arrays):
+            return named.simulate(n, rng), messages
+        try:
+            return found.simulate(n, rng), found.caveats()
+        except ValueError as obstacle:
+            return named.simulate(n, rng), [*messages, f"Here the simulations could not allow for it. {obstacle}"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Following:
+    fitted: Fitted
+    outcome: Outcome
+    records: list[Variable]
+    arrays: dict[Variable, Coding | None]
+
+    def caveats(self) -> list[str]:
+        fitted = self.fitted
         potentials = [x for x in fitted.reading.roles.potentials if x not in self.records]
-        of_design = caveats.of_design(fitted.reading, outcome, fitted.outcomes, {*self.records, *self.arrays})
+        of_design = caveats.of_design(fitted.reading, self.outcome, fitted.outcomes, {*self.records, *self.arrays})
         return caveats.of_potentials(potentials) + of_design
 
-    def simulate(self, outcome: Outcome, n: int, rng: np.random.Generator) -> np.ndarray:
-        """As `Fitted.simulate`, though values beyond a limit may be at it."""
+    def simulate(self, n: int, rng: np.random.Generator) -> np.ndarray:
         fitted = self.fitted
+        outcome = self.outcome
         if not self.records and not self.arrays:
             return fitted.simulate(outcome, n, rng)
         forward = fitted.forward

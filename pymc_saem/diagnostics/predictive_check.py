@@ -11,7 +11,7 @@ from pymc_saem._util.checks import one_of
 from pymc_saem.diagnostics.binning import Bins, bin_numbers, level_name, strata
 from pymc_saem.diagnostics.columns import Column, Source, Sources, column, given_axis, potential_rows, x_axis
 from pymc_saem.diagnostics.fitted import Fitted
-from pymc_saem.diagnostics.following import Followed
+from pymc_saem.diagnostics.following import Followed, Simulation
 from pymc_saem.predictive import caveats, stored
 from pymc_saem.predictive.batches import batch_width
 from pymc_saem.predictive.expressions import Values
@@ -55,20 +55,19 @@ def model_sample(
     x: Sources | None,
     n: int,
     rng: np.random.Generator,
-    followed: Followed | None = None,
+    simulation: Simulation | None = None,
 ) -> Sample:
     """Simulated from the model's own distribution. All that lies beyond a limit counts as at it."""
     axis = x_axis(fitted, outcome, x)
     limits = outcome.limits
-    followed = followed or Followed.named(fitted)
-    pool = np.clip(np.vstack([outcome.y, followed.simulate(outcome, n, rng)]), limits.lower, limits.upper)
+    simulated, messages = (simulation or Followed(fitted).simulate)(outcome, n, rng)
+    pool = np.clip(np.vstack([outcome.y, simulated]), limits.lower, limits.upper)
     masks = {"fraction below limit": pool <= limits.lower, "fraction above limit": pool >= limits.upper}
     censored = {name: mask for name, mask in masks.items() if mask.any()}
     kind = "count" if outcome.observed.discrete else "continuous"
     if outcome.observed.family in ("BernoulliRV", "CategoricalRV") and pool.max() < MAX_CATEGORIES:
         kind = "categorical"
-    messages = followed.caveats(outcome) + caveats.of_limits(outcome)
-    return Sample(outcome.name, outcome.rows, axis, pool, kind, censored, messages)
+    return Sample(outcome.name, outcome.rows, axis, pool, kind, censored, messages + caveats.of_limits(outcome))
 
 
 def user_sample(
@@ -187,13 +186,14 @@ def check_table(
         numbers = bin_numbers(x[members], bins)
         for number in np.unique(numbers[numbers >= 0]):
             rows = members[numbers == number]
-            values = pool[:, rows]
+            values = pool.take(rows, axis=1)
             if correction is not None:
                 form, typical = correction
                 values = _corrected(values, form, typical[rows])
             shown[rows] = values[0]
             statistics = {(name, name): mask[:, rows].mean(1) for name, mask in shares.items()}
-            statistics |= {(PERCENTILES, f"{100 * q:g}%"): np.quantile(values, q, axis=1) for q in quantiles}
+            percentiles = np.quantile(np.sort(values), quantiles, axis=1)  # sorting first is several times quicker
+            statistics |= {(PERCENTILES, f"{100 * q:g}%"): x for q, x in zip(quantiles, percentiles, strict=True)}
             for key, each in statistics.items():
                 records.append((stratum, *key, np.median(x[rows]), len(rows), each[0], *band(each[1:], prob)))
     if not records:

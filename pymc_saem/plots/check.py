@@ -87,11 +87,12 @@ def vpc(
         The number of simulated data sets.
     dropout
         The observed variable or Potential that records when subjects left, if it depends on the random effects. Each
-        simulated subject is then one who would have left as the real one did.
+        simulated subject is then one who would have left as the real one did. By default an observed variable that is
+        seen to end the rows; ``[]`` for none.
     previous
         For a Markov model, the `pymc.Data` that holds each row's previous observation, or a list of such names. Each
         row is then drawn from the simulated ones before it. If an array holds a curved function of a count or of a
-        real value, give that too: ``{"lag": np.log1p}``.
+        real value, give that too: ``{"lag": np.log1p}``. By default those that are seen to; ``[]`` for none.
     observed, simulator
         For a likelihood that PyMC cannot simulate: the data, and a function ``simulator(values, rng)`` that returns
         an array of their shape. ``values`` has the estimates, new random effects and the Deterministics, by name.
@@ -121,7 +122,8 @@ def vpc(
     if simulator is not None:
         sample = user_sample(fitted, var_name, x, observed, user_replicates(fitted, simulator, n, rng))
     elif observed is None:
-        sample = model_sample(fitted, fitted.outcome(var_name), x, n, rng, Followed.named(fitted, dropout, previous))
+        followed = Followed.named(fitted, dropout, previous)
+        sample = model_sample(fitted, fitted.outcome(var_name), x, n, rng, followed.simulate)
     else:
         raise ValueError("observed= goes with simulator=. To check other data, pass a model that holds them.")
     caveats.warn(sample.caveats, stacklevel=2)

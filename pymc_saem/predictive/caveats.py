@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from scipy import stats
 
 from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.reading import Reading
@@ -49,19 +48,28 @@ def of_design(
         ignored = other.variables[0] not in followed
         if _follows_last_values(reading, other, outcome):
             messages.append(_of_dropout(outcome, other, "values", "Rely on the times before much dropout."))
-        elif ignored and _share_effects(reading, outcome, other) and _ends_rows(other, outcome):
-            remedy = f"plots.vpc allows for it with dropout={other.name!r}."
+        elif ignored and _is_dropout(reading, other, outcome):
+            remedy = "plots.vpc and NPDE allow for it."
             messages.append(_of_dropout(outcome, other, "random effects", remedy))
     return messages
 
 
+def dropout_records(reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome]) -> list[Variable]:
+    """The observed variables that end an outcome's rows, and share a random effect with it."""
+    return [x for other in outcomes if _is_dropout(reading, other, outcome) for x in other.variables]
+
+
+def _is_dropout(reading: Reading, event: Outcome, outcome: Outcome) -> bool:
+    return event is not outcome and _share_effects(reading, outcome, event) and _ends_rows(event, outcome)
+
+
 def _of_previous(outcome: Outcome, name: str | None) -> str:
     predictor = f"The predictor {name}" if name else "An array in the model"
-    argument = f"with previous={name!r}" if name else "if that array is a pm.Data, and previous= names it"
+    condition = "" if name else " if that array is a pm.Data"
     return (
         f"{predictor} holds previous observations of {outcome.name}, as in a Markov model. These simulations keep "
         "those as observed, and do not follow their own chains, so checks and intervals from them are not valid. "
-        f"plots.vpc and simulate follow the chains {argument}."
+        f"plots.vpc and NPDE follow the chains{condition}."
     )
 
 
@@ -122,12 +130,16 @@ def _share_effects(reading: Reading, one: Outcome, other: Outcome) -> bool:
 
 def _ends_rows(event: Outcome, outcome: Outcome) -> bool:
     """Whether ``event`` could be a record of dropout, and goes with the number of rows that each subject has."""
-    if not _is_time(event) and not _is_final_event(event):
+    if not is_time(event) and not _is_final_event(event):
         return False
     subjects, place = np.unique(event.subject, return_inverse=True)
     level = np.bincount(place, event.y) / np.bincount(place)
     rows = np.bincount(outcome.subject, minlength=subjects.max() + 1)[subjects]
-    return bool(np.ptp(rows) and np.ptp(level) and stats.spearmanr(level, rows).pvalue < _CHANCE)
+    if not np.ptp(rows) or not np.ptp(level):
+        return False
+    from scipy.stats import spearmanr  # a second to import, which most models are spared
+
+    return bool(spearmanr(level, rows).pvalue < _CHANCE)
 
 
 def _follows_last_values(reading: Reading, event: Outcome, outcome: Outcome) -> bool:
@@ -148,7 +160,7 @@ def _follows_last_values(reading: Reading, event: Outcome, outcome: Outcome) -> 
     return any(len(np.unique(x)) >= _SEVERAL and np.isin(x, only_last).all() for x in at_events)
 
 
-def _is_time(event: Outcome) -> bool:
+def is_time(event: Outcome) -> bool:
     """One value a subject, which is censored or else cannot be negative."""
     single = np.bincount(event.subject).max() == 1
     positive = event.observed.family != "NormalRV" and (event.y >= 0).all()

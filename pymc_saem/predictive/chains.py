@@ -17,13 +17,12 @@ from pymc_saem.predictive import stored
 from pymc_saem.predictive.distributions import Distribution
 from pymc_saem.predictive.expressions import Given, Values
 from pymc_saem.predictive.forward import Forward
-from pymc_saem.predictive.lagged import elements_by_row, time_orders
+from pymc_saem.predictive.lagged import LONGEST_LAG, elements_by_row, time_orders
 from pymc_saem.predictive.outcomes import Outcome
 
 Coding: TypeAlias = Callable[[np.ndarray], ArrayLike]  # from observations to what an array holds for them
 Previous: TypeAlias = stored.Names | Mapping[str, Coding]
 
-_LONGEST_LAG = 4  # rows back: chains of a higher order are not used in practice
 _MOST_VALUES = 5e9  # simulated in all the passes over the rows: some minutes' work
 _LINE = 2  # points, which always lie on one
 _SAME = 1e-6  # relative: data may have passed through single precision
@@ -156,7 +155,7 @@ def _lag(
 ) -> _Lag | None:
     data = np.asarray(reading.tracer(array))
     step = ranks(outcome.subject[order])
-    for distance in range(1, min(_LONGEST_LAG, step.max()) + 1):
+    for distance in range(1, min(LONGEST_LAG, step.max()) + 1):
         later = np.flatnonzero(step >= distance)
         rows = order[later]
         sources = order[later - distance]

@@ -9,9 +9,9 @@ the rows are sorted by the present observation, by their place within the subjec
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.stats import rankdata
 
 from pymc_saem.errors import ModelError
 from pymc_saem.model.reading import Reading
@@ -22,6 +22,7 @@ from pymc_saem.predictive.outcomes import MAX_COLUMNS, Outcome, Rows
 
 DataColumn = tuple[Variable, np.ndarray]  # where it is from, and its value at each row
 
+LONGEST_LAG = 4  # rows back: chains of a higher order are not used in practice
 _MOST_ROWS = 5000  # more would add time, and no certainty
 _MOST_CLOCKS = 3  # columns that are tried as the order in time, besides the order of the data
 _SHARE = 0.25  # of the variation that may be left: after a gap, a row's predecessor is not among the data
@@ -29,7 +30,10 @@ _MARGIN = 4.0  # sweeps of a column's range: two misplaced rows add as much, so 
 
 
 def lagged_predictor(reading: Reading, outcome: Outcome, known: Collection[Variable] = ()) -> Variable | None:
-    """The first such array that is made from none of the ``known`` ones: its `pymc.Data`, if it has one."""
+    """The first such array that is made from none of the ``known`` ones: its `pymc.Data`, if it has one.
+
+    Once one is known, the observations before the last are looked for too.
+    """
     counts = np.bincount(outcome.subject)
     stride = -(-len(outcome.y) // _MOST_ROWS)
     rows = np.flatnonzero(np.isin(outcome.subject, np.flatnonzero(counts > 1)[::stride]))
@@ -39,11 +43,22 @@ def lagged_predictor(reading: Reading, outcome: Outcome, known: Collection[Varia
     subject = outcome.subject[rows]
     others = (x for x in predictor_columns(reading, outcome) if set(known).isdisjoint(ancestors([x[0]])))
     columns = _distinct_ranks(others, rows)
+    distances = range(1, 1 + (1 if set(known).isdisjoint(reading.model.data_vars) else LONGEST_LAG))
     for order in time_orders(reading, outcome, rows):
         for variable, column in columns:
-            if _follows(column[order], y[order], subject[order]):
+            if any(_follows(column[order], y[order], subject[order], distance) for distance in distances):
                 return next((x for x in ancestors([variable]) if x in reading.model.data_vars), variable)
     return None
+
+
+def lagged_data(reading: Reading, outcome: Outcome) -> list[Variable]:
+    """Each `pymc.Data` that holds earlier observations."""
+    found: list[Variable] = []
+    while True:
+        predictor = lagged_predictor(reading, outcome, found)
+        if predictor not in reading.model.data_vars:
+            return found
+        found.append(predictor)
 
 
 def time_orders(reading: Reading, outcome: Outcome, rows: np.ndarray | slice = slice(None)) -> list[np.ndarray]:
@@ -129,7 +144,7 @@ def _distinct_ranks(columns: Iterable[DataColumn], rows: np.ndarray | slice) -> 
     """At some rows, of the columns that vary."""
     found: dict[bytes, DataColumn] = {}
     for variable, column in columns:
-        ranked = rankdata(np.nan_to_num(column[rows].astype(float)))
+        ranked = pd.Series(np.nan_to_num(column[rows].astype(float))).rank().to_numpy()
         if np.ptp(ranked):
             found.setdefault(ranked.tobytes(), (variable, ranked))
     return list(found.values())
@@ -146,10 +161,10 @@ def _orders(subject: np.ndarray, columns: list[np.ndarray]) -> list[np.ndarray]:
     return orders[: 1 + _MOST_CLOCKS]
 
 
-def _follows(column: np.ndarray, y: np.ndarray, subject: np.ndarray) -> bool:
-    """Whether the column is a function of the row before's observation, and of nothing plainer."""
+def _follows(column: np.ndarray, y: np.ndarray, subject: np.ndarray, distance: int) -> bool:
+    """Whether the column is a function of the observation so many rows before, and of nothing plainer."""
     place = ranks(subject)
-    rows = np.flatnonzero(place > 0)
+    rows = np.flatnonzero(place >= distance)
     # The other subjects say nothing. In a product with a treatment, they are those who did not have it.
     varying = subject[rows][column[rows] != column[rows - 1]]
     rows = rows[np.isin(subject[rows], varying)]
@@ -164,4 +179,4 @@ def _follows(column: np.ndarray, y: np.ndarray, subject: np.ndarray) -> bool:
         return float(travelled / np.ptp(values) - 1)
 
     plainer = min(excess(key[rows]) for key in (y, place, subject))
-    return excess(y[rows - 1]) < _SHARE * (plainer - _MARGIN)
+    return excess(y[rows - distance]) < _SHARE * (plainer - _MARGIN)

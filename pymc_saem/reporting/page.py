@@ -8,6 +8,8 @@ from html import escape
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pymc_saem.reporting import panels
+
 _DPI = 120
 _SHOWN_DPI = 90  # fewer than are stored, so that the pictures stay sharp on a dense screen
 _STYLE = """
@@ -20,8 +22,13 @@ p { margin: .4rem 0 }
 table { border: 0; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; border: 0; border-bottom: 1px solid #e2e2e2; text-align: right; vertical-align: top }
 tbody th, .pairs td { text-align: left }
+th:first-child { padding-left: 0 }
+.dataframe td, .dataframe thead th { white-space: nowrap }
+.dataframe tr > :first-child { position: sticky; left: 0; background: #fff; width: max-content; min-width: 7em;
+  max-width: 42vw }
+@media (max-width: 700px) { table { font-size: 13px } th, td { padding: .2rem .45rem } }
 .alert { border-left: 5px solid #D55E00; background: #fdf0e6; padding: .6rem 1rem }
-figure { margin: 1.5rem 0; break-inside: avoid }
+figure { margin: 1.8rem 0; break-inside: avoid }
 figcaption { color: #444; margin-bottom: .4rem }
 img { max-width: 100%; height: auto }
 """
@@ -38,7 +45,7 @@ def page(title: str, opening: Sequence[str], sections: Mapping[str, Sequence[str
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<title>{escape(title)}</title><style>{_STYLE}{panels.STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n{top}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
     )
 
@@ -48,13 +55,37 @@ def paragraph(text: str, alert: bool = False) -> str:
 
 
 def table(frame: pd.DataFrame, form: str = "{:.4g}") -> str:
-    markup = frame.to_html(escape=True, border=0, na_rep="", float_format=form.format)
+    return scrolling(frame.to_html(escape=True, border=0, na_rep="", float_format=form.format))
+
+
+def shaded(frame: pd.DataFrame) -> str:
+    """Of correlations: the stronger, the darker."""
+    head = "".join(f"<th>{escape(str(name))}</th>" for name in frame.columns)
+    rows = "".join(
+        f"<tr><th>{escape(str(name))}</th>{''.join(map(_shaded_cell, row))}</tr>" for name, row in frame.iterrows()
+    )
+    return scrolling(f'<table class="dataframe"><thead><tr><th></th>{head}</tr></thead><tbody>{rows}</tbody></table>')
+
+
+def _shaded_cell(r: float) -> str:
+    return "<td></td>" if pd.isna(r) else f'<td style="background:rgb(230 159 0/{r**2:.0%})">{r:z.2f}</td>'
+
+
+def scrolling(markup: str) -> str:
+    """Unlike the others, this takes markup: a table, which may be wider than the screen."""
     return f'<div class="scroll">{markup}</div>'
 
 
 def pairs(values: Mapping[str, object]) -> str:
     rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(x))}</td></tr>" for name, x in values.items())
-    return f'<div class="scroll"><table class="pairs"><tbody>{rows}</tbody></table></div>'
+    return scrolling(f'<table class="pairs"><tbody>{rows}</tbody></table>')
+
+
+def chart(figure: Figure, caption: str) -> str:
+    """For a figure from `plots`."""
+    if not panels.is_plain(figure):
+        return picture(figure, caption)
+    return f"<figure><figcaption>{escape(caption)}</figcaption>{panels.chart(figure)}</figure>"
 
 
 def picture(figure: Figure, caption: str) -> str:

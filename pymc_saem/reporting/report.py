@@ -1,34 +1,33 @@
 """A fit as one HTML file, to show a colleague."""
 
 import platform
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from importlib import import_module
+from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
-import pandas as pd
 import pymc as pm
 from matplotlib.figure import Figure
 
+from pymc_saem import __version__
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath, replacing
 from pymc_saem._util.seeds import RandomSeed
-from pymc_saem.diagnostics.approximating import approximate, require_same_data
-from pymc_saem.diagnostics.binning import strata
-from pymc_saem.diagnostics.columns import Source, Sources, column, for_outcome, x_axis
-from pymc_saem.diagnostics.fitted import Fitted, generator, seed_of
-from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS, compare, model_sample
-from pymc_saem.diagnostics.residual_table import residual_table
+from pymc_saem.diagnostics.columns import Sources
+from pymc_saem.diagnostics.fitted import Fitted, seed_of
+from pymc_saem.diagnostics.following import Followed
+from pymc_saem.diagnostics.predictive_check import LEAST_SIMULATIONS
 from pymc_saem.model.compat import Result
-from pymc_saem.plots import check, effects, goodness, style, subjects
+from pymc_saem.plots import effects, style
 from pymc_saem.plots.traces import convergence
 from pymc_saem.predictive import caveats
-from pymc_saem.predictive.outcomes import Outcome
-from pymc_saem.reporting import page
+from pymc_saem.predictive.chains import Previous
+from pymc_saem.reporting import page, tables
+from pymc_saem.reporting.sections import Diagnostics, attempt
 from pymc_saem.results.reopening import recorded
 from pymc_saem.results.summarising import summary
 
-_LIBRARIES = ("pymc_saem", "pymc", "pytensor", "arviz", "numpy", "scipy", "matplotlib")
+_LIBRARIES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "matplotlib")
 
 
 def report(
@@ -41,7 +40,9 @@ def report(
     by: Sources | None = None,
     covariates: effects.Covariates | None = None,
     figures: Mapping[str, Figure] | None = None,
-    n: int = 500,
+    n: int | None = None,
+    dropout: str | Sequence[str] | None = None,
+    previous: Previous | None = None,
     random_seed: RandomSeed = None,
 ) -> Path:
     """Write the tables, warnings, plots, versions and seed of a fit to one self-contained HTML file.
@@ -65,7 +66,10 @@ def report(
     figures
         Further Matplotlib figures, by caption.
     n
-        The number of simulated data sets in the predictive check.
+        The number of simulated data sets behind the predictive checks and NPDE. By default 500, and beyond 3,000
+        observations fewer, down to 40.
+    dropout, previous
+        As in `plots.vpc`.
     random_seed
         As in `fit`. By default the fit's own.
 
@@ -85,7 +89,7 @@ def report(
     'fit.html'
     """
     estimates = summary(idata)
-    n = whole_number("n", n, LEAST_SIMULATIONS)
+    n = None if n is None else whole_number("n", n, LEAST_SIMULATIONS)
     figures = figures or {}
     if not all(isinstance(figure, Figure) for figure in figures.values()):
         raise TypeError("figures must be a dict from captions to Matplotlib figures.")
@@ -95,13 +99,15 @@ def report(
     opening = [page.paragraph(estimates.attrs["status"], alert=not estimates.attrs["converged"])]
     with replacing(path) as draft, style.detached():
         sections = {
-            "Estimates": [f'<div class="scroll">{estimates._repr_html_()}</div>'],  # type: ignore[operator]
-            "Convergence": [_attempt("Each parameter should level off before the end.", partial(convergence, idata))],
+            "Estimates": tables.estimates(estimates),
+            "Precision": tables.precision(idata),
+            "Convergence": [attempt("Each parameter should level off before the end.", partial(convergence, idata))],
         }
         if model is None:
+            sections["Random effects"] = tables.effects(idata)
             sections["Diagnostics"] = [page.paragraph("Residuals and predictive checks need the model: pass model=.")]
         else:
-            diagnostics = _Diagnostics(Fitted(idata, model), x, n, seed)
+            diagnostics = Diagnostics(Followed.named(Fitted(idata, model), dropout, previous), x, n, seed)
             sections |= diagnostics.sections(by, covariates)
             opening += [page.paragraph(message, alert=True) for message in dict.fromkeys(diagnostics.caveats)]
             caveats.warn(diagnostics.caveats, stacklevel=2)
@@ -111,94 +117,9 @@ def report(
     return Path(path).expanduser()
 
 
-def _attempt(caption: str, draw: Callable[[], Figure]) -> str:
-    """The picture, or why it does not apply."""
-    try:
-        return page.picture(draw(), caption)
-    except ValueError as reason:
-        first_sentence = caption.split(". ")[0].rstrip(".")
-        return page.paragraph(f"Not shown: {first_sentence}. {reason}")
-
-
-class _Diagnostics:
-    """The sections that need the model. ``caveats`` gathers the reasons to distrust those that have been drawn."""
-
-    def __init__(self, fitted: Fitted, x: Sources | None, n: int, seed: int) -> None:
-        require_same_data(fitted)
-        self.caveats: list[str] = []
-        self._fitted = fitted
-        self._x = x
-        self._n = n
-        self._seed = seed
-
-    def sections(self, by: Sources | None, covariates: effects.Covariates | None) -> dict[str, list[str]]:
-        fitted = self._fitted
-        outcomes = [outcome for outcome in fitted.outcomes if not fitted.is_covariate(outcome)]
-        # The user's own arguments are tried first: a fault in them is an error, and not a part that does not apply.
-        for outcome in outcomes:
-            x_axis(fitted, outcome, self._x)
-            own_by = for_outcome(by, outcome)
-            if own_by is not None:
-                strata(column(fitted, outcome.rows, own_by, "by"), len(outcome.y))
-        columns = effects.covariate_columns(fitted, covariates)
-
-        sections = {f"Fit of {outcome.name}": self._fit_of(outcome, for_outcome(by, outcome)) for outcome in outcomes}
-        if not outcomes:
-            reason = "A Potential cannot be simulated. Give plots.vpc or plots.survival a simulator, and pass figures=."
-            sections["Goodness of fit"] = [page.paragraph(reason)]
-        caption = "Random effects. Under the model their draws are standard normal."
-        sections["Random effects"] = [_attempt(caption, partial(effects.draw_effects, fitted))]
-        if columns:
-            caption = "Random effects against covariates. A trend shows an effect that the model lacks."
-            sections["Random effects"].append(_attempt(caption, partial(effects.draw_covariates, fitted, columns)))
-        return sections | {"For comparison with other tools": _approximations(fitted)}
-
-    @cached_property
-    def _residuals(self) -> pd.DataFrame:
-        table, messages = residual_table(self._fitted, None, self._seed)
-        self.caveats += messages
-        return table
-
-    def _fit_of(self, outcome: Outcome, by: Source | None) -> list[str]:
-        fitted = self._fitted
-
-        def predictive_check() -> Figure:
-            sample = model_sample(fitted, outcome, self._x, self._n, generator(fitted.idata, self._seed))
-            self.caveats += sample.caveats
-            return check.draw_check(compare(fitted, sample, by))
-
-        return [
-            _attempt("Individual fits.", lambda: subjects.draw_fits(fitted, outcome, self._x)),
-            _attempt("Observations against predictions.", lambda: goodness.draw_predicted(fitted, outcome)),
-            _attempt(
-                "Residuals. Under the model NPDE are standard normal, with no trend.",
-                lambda: goodness.draw_residuals(fitted, outcome, self._residuals, self._x),
-            ),
-            _attempt(
-                f"Visual predictive check, from {self._n:,} simulated data sets. "
-                "Under the model about one point in ten is outside its band.",
-                predictive_check,
-            ),
-        ]
-
-
-def _approximations(fitted: Fitted) -> list[str]:
-    try:
-        found = approximate(fitted)
-    except ValueError as reason:
-        return [page.paragraph(f"Not shown. {reason}")]
-    return [
-        page.paragraph("The objective function value (OFV) in NONMEM's convention, at this estimate."),
-        page.table(found.objective.dropna(), "{:.2f}"),
-        page.paragraph("Standard errors: from the observed information, by linearisation, and by the sandwich."),
-        page.table(found.std_errors.dropna(subset="observed").dropna(axis=1, how="all")),
-        *map(page.paragraph, found.notes),
-    ]
-
-
 def _provenance(idata: Result, seed: int) -> dict[str, object]:
     made = idata["fit"].attrs
-    versions = [f"{name} {import_module(name).__version__}" for name in _LIBRARIES]
+    versions = [f"pymc_saem {__version__}", *(f"{name} {version(name)}" for name in _LIBRARIES)]
     settings = {name: _plain(value) for name, value in recorded(idata).items() if name != "population"}
     return {name: text for name, text in settings.items() if text} | {
         "fitted with": f"pymc_saem {made['inference_library_version']}, pymc {made['pymc_version']}, {made['backend']}",

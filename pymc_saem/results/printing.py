@@ -26,18 +26,20 @@ class Summary(pd.DataFrame):
         return Summary
 
     def __repr__(self) -> str:
-        table = str(self.to_string(**self._formats()))
-        notes = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in _footnotes(self.attrs)]
+        table = str(self.to_string(**formats(self)))
+        notes = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in footnotes(self.attrs)]
         return "\n".join([table, "", *notes]) if notes else table
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(line)}</p>" for line in _footnotes(self.attrs))
+        notes = "".join(f"<p>{escape(line)}</p>" for line in footnotes(self.attrs))
         # The classes keep a notebook from reading a name such as $x_1$ as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html(**self._formats())}{notes}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html(**formats(self))}{notes}</div>'
 
-    def _formats(self) -> dict[str, object]:
-        percents = [name for name, kind in self.dtypes.items() if str(name).endswith("_percent") and kind.kind == "f"]
-        return {"na_rep": "", "float_format": _number, "formatters": dict.fromkeys(percents, "{:.1f}".format)}
+
+def formats(table: pd.DataFrame) -> dict[str, Any]:
+    """Arguments for pandas' printing."""
+    percents = [name for name, kind in table.dtypes.items() if str(name).endswith("_percent") and kind.kind == "f"]
+    return {"na_rep": "", "float_format": _number, "formatters": dict.fromkeys(percents, "{:.1f}".format)}
 
 
 def _number(x: float) -> str:
@@ -84,7 +86,7 @@ def _pairs(correlations: Sequence[tuple[str, str, float]]) -> list[str]:
     return [f"{one} with {other} {value:z.2f}" for one, other, value in correlations]
 
 
-def _footnotes(figures: Mapping[str, Any]) -> list[str]:
+def footnotes(figures: Mapping[str, Any]) -> list[str]:
     """The lines beneath a summary, from its ``attrs``. A table that pandas has derived from one may have none."""
     if "log_likelihood" not in figures:
         return []

@@ -1,6 +1,7 @@
 """Predictive checks under dropout and of Markov chains, against simulations that are written out in NumPy."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -27,16 +28,16 @@ def idata(fit):
 
 
 def level(logged=False):
-    law = pm.LogNormal if logged else pm.Normal
-    u = law("u", pm.Normal("mu"), pm.HalfNormal("omega"), shape=N)
+    family = pm.LogNormal if logged else pm.Normal
+    u = family("u", pm.Normal("mu"), pm.HalfNormal("omega"), shape=N)
     return pt.log(u) if logged else u
 
 
 def simulated(idata, model, **named):
     fitted = Fitted(idata, model)
-    followed, outcome = Followed.named(fitted, **named), fitted.outcome("y")
-    assert not followed.caveats(outcome)
-    return followed.simulate(outcome, DRAWS, np.random.default_rng(1))
+    found, caveats = Followed.named(fitted, **named).simulate(fitted.outcome("y"), DRAWS, np.random.default_rng(1))
+    assert not caveats
+    return found
 
 
 def trial(rng, n):
@@ -73,9 +74,8 @@ def test_simulated_subjects_are_those_who_leave_when_the_real_ones_did(idata, sp
     recorded = (
         (lambda x: np.ceil(50 * np.minimum(x, T - 0.99))) if spelling == "time" else lambda x: np.ceil(x).clip(0, T)
     )
-    record = recorded(leaves)
-    alike = [y[record == own] for own in recorded(real)]
-    mean, sd = (np.ravel([f(x, axis=0) for x in alike])[seen] for f in (np.mean, np.std))
+    alike = pd.DataFrame(y).groupby(recorded(leaves))
+    mean, sd = (x.loc[recorded(real)].to_numpy().ravel()[seen] for x in (alike.mean(), alike.std()))
     assert np.abs(np.mean((found.mean(0) - mean) / sd)) < 0.04 and np.abs((found.mean(0) - mean) / sd).max() < 0.35
     assert np.mean(found.std(0) / sd) == pytest.approx(1, abs=0.03)
 
@@ -91,9 +91,9 @@ def test_the_last_band_is_that_of_trials_in_which_subjects_drop_out(idata):
         [band] = [c.get_paths()[0].vertices for c in ax.collections if c.get_label() == "simulated median"]
         return np.sort(band[band[:, 0] == T - 1, 1])[[0, -1]]
 
-    assert last_band(dropout="gone") == pytest.approx(right, abs=0.2)
-    with pytest.warns(UserWarning, match="dropout='gone'"):
-        assert last_band()[0] > right[0] + 1
+    assert last_band() == pytest.approx(right, abs=0.2)
+    with pytest.warns(UserWarning, match="informative dropout"):
+        assert last_band(dropout=[])[0] > right[0] + 1
 
 
 STEPS = {
@@ -150,7 +150,7 @@ def markov_model(spelling):
     return model, previous, kind, rows
 
 
-def assert_same_law(found, right):
+def assert_same_distribution(found, right):
     """Each visit's mean and sd in the two groups of starts, and the products of neighbours."""
     for statistic in (lambda y: y, np.square, lambda y: y[..., 1:] * y[..., :-1]):
         one, other = (statistic(y).reshape(len(y), N // 2, 2, -1).mean(1) for y in (found, right))
@@ -164,14 +164,30 @@ def assert_same_law(found, right):
 def test_chains_follow_their_own_values(idata, spelling):
     model, previous, kind, rows = markov_model(spelling)
     found = simulated(idata, model, previous=previous)[:, np.argsort(rows)].reshape(-1, N, T)
-    assert_same_law(found, chains(kind, (DRAWS, N), 2)[..., 2:])
+    assert_same_distribution(found, chains(kind, (DRAWS, N), 2)[..., 2:])
 
 
-def test_without_the_name_the_warning_gives_it(idata):
-    model, *_ = markov_model("binary")
-    with pytest.warns(UserWarning, match="previous='lag'"):
-        plots.vpc(idata, model, n=20)
-    plots.vpc(idata, model, n=20, previous="lag")
+@pytest.mark.parametrize("spelling", ["binary", "one-hot", "second order"])
+def test_the_arrays_need_not_be_named(idata, spelling):
+    model, _, kind, _ = markov_model(spelling)
+    assert_same_distribution(simulated(idata, model).reshape(-1, N, T), chains(kind, (DRAWS, N), 2)[..., 2:])
+
+
+def test_what_is_left_out_or_cannot_be_followed_is_warned_of(idata):
+    with pytest.warns(UserWarning, match="lag2 holds previous"):
+        plots.vpc(idata, markov_model("second order")[0], n=20, previous="lag")
+    with pytest.warns(UserWarning) as caught:
+        plots.vpc(idata, markov_model("count")[0], n=200)
+    assert "Markov" in str(caught[0].message) and "Give the function" in str(caught[1].message)
+
+
+def test_npde_follow_the_chains(idata):
+    """Under an autoregression with known starts, decorrelation gives the innovations of a Kalman filter."""
+    model, *_ = markov_model("real")
+    y = chains("real", (N,), 0)
+    root = np.linalg.cholesky(TRUTH["omega"] ** 2 + np.eye(T))
+    expected = np.linalg.solve(root, (y[:, 2:] - 0.8 * y[:, 1:-1] - TRUTH["mu"]).T).T
+    assert np.std(pymc_saem.residuals(idata, model)["NPDE"] - expected.ravel()) < 0.1
 
 
 @pytest.mark.parametrize(

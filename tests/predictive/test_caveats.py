@@ -214,11 +214,11 @@ def test_every_use_of_simulations_warns(build, words, fit):
     idata = fit(model, draws=0)
     quiet = {"n": 2, "cores": 1, "random_seed": 0, "progressbar": False}
     uses = [
-        lambda: plots.vpc(idata, model, n=20),
+        lambda: plots.vpc(idata, model, n=20, dropout=[]),
         lambda: pymc_saem.simulate(idata, model),
         lambda: pymc_saem.bootstrap(idata, model, method="parametric", **quiet),
     ]
-    if words != "LLOQ":  # NPDE need only the limits of the censored rows
+    if words == "Markov":  # NPDE need only the limits of the censored rows, and allow for dropout
         uses.append(lambda: pymc_saem.residuals(idata, model, n=20))
     for use in uses:
         with pytest.warns(UserWarning, match=words) as caught:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import pymc_saem
 
@@ -22,15 +23,23 @@ def written(fit, tmp_path_factory):
         y = rng.normal(np.arange(4)[:, None], 0.3, (4, 5))
         pm.Normal(f"y{HOSTILE}", u[:, None], pm.HalfNormal("sigma"), observed=y)
         idata, path = fit(None, random_seed=8642), tmp_path_factory.mktemp("report") / "fit.html"
-        pymc_saem.report(idata, path, title=HOSTILE, covariates={HOSTILE: [HOSTILE, "a", "a", "b"]}, n=20)
+        pymc_saem.report(
+            idata,
+            path,
+            title=HOSTILE,
+            covariates={HOSTILE: [HOSTILE, "a", "a", "b"]},
+            n=20,
+            figures={HOSTILE: Figure((1, 1))},
+        )
     assert not pyplot.get_fignums()
     return path
 
 
 def test_it_is_self_contained_and_names_stay_text(written):
     text = written.read_text(encoding="utf-8")
-    assert "<b>" not in text and "<script" not in text and f'<h2 id="section-2">Fit of y{escape(HOSTILE)}' in text
-    assert re.findall(r'(?:src|href)="(.{1,5})', text) == ["#sect"] * 6 + ["data:"] * 7
+    assert "<b>" not in text and "<script" not in text and f'<h2 id="section-3">Fit of y{escape(HOSTILE)}' in text
+    assert re.findall(r'(?:src|href)="(.{1,5})', text) == ["#sect"] * 8 + ["data:"]
+    assert text.count('<div class="chart') == 7
     assert "8642" in text and pm.__version__ in text and "foce" in text and "Not shown" not in text
 
 
@@ -41,7 +50,7 @@ def test_a_browser_shows_every_picture_and_runs_nothing(written, tmp_path):
     flags += " disable-sync dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}", written.as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    assert f"<title>{escape(HOSTILE)}</title>" in dom and dom.count("<img ") == 7 and "</b>" not in dom
+    assert f"<title>{escape(HOSTILE)}</title>" in dom and dom.count("<figure>") == 8 and "</b>" not in dom
 
 
 def test_a_failure_leaves_the_old_file(line, tmp_path):
