@@ -83,7 +83,8 @@ def chart(figure: Figure) -> str:
         (_ticks_that_fit(ax, ax.xaxis, min(least, _PHONE) - _MARGINS), _ticks_that_fit(ax, ax.yaxis, height))
         for ax, height in zip(axes, tall, strict=True)
     ]
-    beside = 2 * _TICK + _LETTER * max((len(label) for _, up in ticks for label in up.values()), default=0)
+    lines = [line for _, up in ticks for label in up.values() for line in label.split("\n")]
+    beside = 2 * _TICK + _LETTER * max(map(len, lines), default=0)
     panels = "".join(_panel(ax, *own, height) for ax, own, height in zip(axes, ticks, tall, strict=True))
     sizes = f"--width:{width:.0f}px;--least:{least:.0f}px;--beside:{beside:.0f}px"
     sizes += f";--side:{_LINE + 3 if any(ax.get_ylabel() for ax in axes) else 0}px"
@@ -112,11 +113,11 @@ def _panel(ax: Axes, across: dict[float, str], up: dict[float, str], height: flo
     frame = '<line y2="100%"/><line x2="100%" y1="100%" y2="100%"/>'
     lines = max((label.count("\n") + 1 for label in across.values()), default=0)
     for at, label in across.items():
-        rows = "".join(f'<tspan x="0" dy="{_LINE}">{words(row)}</tspan>' for row in label.split("\n"))
-        text = f'<text y="2" text-anchor="middle">{rows}</text>'
+        text = f'<text y="2" text-anchor="middle">{_lines(label, 0)}</text>'
         frame += f'<g><svg x="{at:.1%}" y="100%"><line y2="{_TICK}"/>{text}</svg></g>'
     for at, label in up.items():
-        text = f'<text x="{-_TICK - 2}" dy=".35em" text-anchor="end">{words(label)}</text>'
+        rise = _LINE * (label.count("\n") + 1.4) / 2
+        text = f'<text y="{-rise:.0f}" text-anchor="end">{_lines(label, -_TICK - 2)}</text>'
         frame += f'<g><svg y="{1 - at:.1%}"><line x2="{-_TICK}"/>{text}</svg></g>'
     cell = _cell(ax)
     sizes = f"--height:{height:.0f}px;--under:{_LINE * lines + 6}px"
@@ -124,6 +125,10 @@ def _panel(ax: Axes, across: dict[float, str], up: dict[float, str], height: flo
         f'<div class="panel" style="--area:{cell.rowspan.start + 1}/{cell.colspan.start + 1};{sizes}">'
         f"{_labels(ax)}<svg><svg>{content}</svg>{frame}</svg></div>"
     )
+
+
+def _lines(label: str, x: int) -> str:
+    return "".join(f'<tspan x="{x}" dy="{_LINE}">{words(line)}</tspan>' for line in label.split("\n"))
 
 
 def _within(to_panel: Transform, path: Path, transform: Transform) -> Path:
