@@ -73,7 +73,7 @@ def _layouts(fitted: Fitted, source: Source) -> Iterator[np.ndarray]:
         if not fitted.is_covariate(outcome):
             by_row.append((outcome, column(fitted, outcome.rows, source, "covariates").values))
     steady = all(pd.Series(values).groupby(outcome.subject).nunique().max() <= 1 for outcome, values in by_row)
-    if steady and not fitted.reading.subjects.tied:
+    if steady:
         by_subject = subject_column(fitted, source, "covariates").values
         yield by_subject
         for call in table_calls(fitted):

@@ -16,7 +16,7 @@ from pymc_saem.errors import ModelError, listed, unknown_name
 from pymc_saem.model.observation import family, observation
 from pymc_saem.model.population import labels
 from pymc_saem.predictive import stored
-from pymc_saem.predictive.distributions import centre_graph
+from pymc_saem.predictive.distributions import _centre_graph
 from pymc_saem.predictive.expressions import Expressions, Inputs, Values
 from pymc_saem.results.labels import as_text, match_labels, quantity_labels
 
@@ -173,7 +173,7 @@ class _Typical:
 
     @staticmethod
     def _centre(rv: Variable, shape: tuple[int, ...]) -> Variable:
-        centre = centre_graph(observation(rv))
+        centre = _centre_graph(observation(rv))
         if centre is None:
             raise ModelError(f"{rv.name}, a {family(rv).removesuffix('RV')}, has no formula for its typical value.")
         return pt.broadcast_to(centre, shape)

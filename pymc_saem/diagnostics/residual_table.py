@@ -8,7 +8,6 @@ from scipy.special import log_ndtr, ndtri_exp
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.diagnostics.fitted import Fitted, generator
-from pymc_saem.diagnostics.following import Followed, Simulation
 from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation, of_non_gaussian_effects
 from pymc_saem.diagnostics.npde import npde
@@ -76,9 +75,7 @@ def residuals(
     return table
 
 
-def residual_table(
-    fitted: Fitted, n: int | None, random_seed: RandomSeed, simulation: Simulation | None = None
-) -> tuple[pd.DataFrame, list[str]]:
+def residual_table(fitted: Fitted, n: int | None, random_seed: RandomSeed) -> tuple[pd.DataFrame, list[str]]:
     """The table, and why some of its columns are missing or cannot be trusted."""
     fitted.require_outcomes()
     rng = generator(fitted.idata, random_seed)
@@ -86,9 +83,9 @@ def residual_table(
     messages = []
     tables = []
     for outcome in fitted.outcomes:
-        table, own = _rows(fitted, outcome, n, rng, simulation or Followed(fitted).simulate)
+        table, lacking = _rows(fitted, outcome, n, rng)
         tables.append(table)
-        messages += own
+        messages += lacking + fitted.caveats(outcome)
     table = pd.concat(tables, ignore_index=True)
     linearisation = Linearisation(fitted)
     if len(linearisation.y):
@@ -108,17 +105,8 @@ def _simulations(fitted: Fitted, n: int | None) -> int:
     return max(affordable, 2 * _LEAST_FOR_EACH_ROW * longest)
 
 
-def _rows(
-    fitted: Fitted, outcome: Outcome, n: int, rng: np.random.Generator, simulation: Simulation
-) -> tuple[pd.DataFrame, list[str]]:
-    """An outcome's rows, as yet without CWRES; and why columns are empty, or cannot be trusted."""
-    messages = []
-
-    def simulated() -> np.ndarray:
-        values, own = simulation(outcome, n, rng)
-        messages.extend(own)
-        return values
-
+def _rows(fitted: Fitted, outcome: Outcome, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, list[str]]:
+    """An outcome's rows, as yet without CWRES; and a message if PyMC's lack of a sampler leaves columns empty."""
     columns: dict[str, object] = {
         "variable": outcome.join([np.full(len(part.kept), part.name, object) for part in outcome.parts]),
         "row": outcome.join([part.rows.row for part in outcome.parts]),
@@ -131,7 +119,7 @@ def _rows(
         "IPRED": lambda: fitted.prediction(outcome, fitted.individual),
         "IWRES": lambda: _quantile_residuals(fitted, outcome, rng),
         "CWRES": lambda: np.nan,
-        "NPDE": lambda: npde(outcome, simulated(), rng),
+        "NPDE": lambda: npde(outcome, fitted.simulate(outcome, n, rng), rng),
     }
     lacking: dict[str, NoSampler] = {}
     for name, compute in work.items():
@@ -141,7 +129,7 @@ def _rows(
             columns[name] = np.nan
             lacking[name] = error
     reasons = list(lacking.values())[:1]
-    return pd.DataFrame(columns), [f"{outcome.name} has no {', '.join(lacking)}. {x}" for x in reasons] + messages
+    return pd.DataFrame(columns), [f"{outcome.name} has no {', '.join(lacking)}. {reason}" for reason in reasons]
 
 
 def _quantile_residuals(fitted: Fitted, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,7 @@ from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.subjects import ranks
 from pymc_saem.predictive.lagged import lagged_predictor, predictor_columns
-from pymc_saem.predictive.outcomes import Outcome, find_outcomes
+from pymc_saem.predictive.outcomes import Outcome, event_outcomes, find_outcomes
 
 _CHANCE = 1e-3  # that a variable unrelated to the subjects' numbers of rows is taken for a time of dropout
 _SEVERAL = 3  # distinct real values that all show one pattern, which is then no coincidence
@@ -44,9 +44,9 @@ def of_design(
     predictor = lagged_predictor(reading, outcome, followed)
     if predictor is not None:
         messages.append(_of_previous(outcome, predictor.name if predictor in reading.model.data_vars else None))
-    for other in outcomes:
+    for other in [*outcomes, *event_outcomes(reading)]:
         ignored = other.variables[0] not in followed
-        if _follows_last_values(reading, other, outcome):
+        if other in outcomes and _follows_last_values(reading, other, outcome):
             messages.append(_of_dropout(outcome, other, "values", "Rely on the times before much dropout."))
         elif ignored and _is_dropout(reading, other, outcome):
             remedy = "plots.vpc and NPDE allow for it."
@@ -56,7 +56,8 @@ def of_design(
 
 def dropout_records(reading: Reading, outcome: Outcome, outcomes: Sequence[Outcome]) -> list[Variable]:
     """The observed variables that end an outcome's rows, and share a random effect with it."""
-    return [x for other in outcomes if _is_dropout(reading, other, outcome) for x in other.variables]
+    candidates = [*outcomes, *event_outcomes(reading)]
+    return [x for other in candidates if _is_dropout(reading, other, outcome) for x in other.variables]
 
 
 def _is_dropout(reading: Reading, event: Outcome, outcome: Outcome) -> bool:
@@ -130,7 +131,7 @@ def _share_effects(reading: Reading, one: Outcome, other: Outcome) -> bool:
 
 def _ends_rows(event: Outcome, outcome: Outcome) -> bool:
     """Whether ``event`` could be a record of dropout, and goes with the number of rows that each subject has."""
-    if not is_time(event) and not _is_final_event(event):
+    if not _is_time(event) and not _is_final_event(event):
         return False
     subjects, place = np.unique(event.subject, return_inverse=True)
     level = np.bincount(place, event.y) / np.bincount(place)
@@ -160,7 +161,7 @@ def _follows_last_values(reading: Reading, event: Outcome, outcome: Outcome) -> 
     return any(len(np.unique(x)) >= _SEVERAL and np.isin(x, only_last).all() for x in at_events)
 
 
-def is_time(event: Outcome) -> bool:
+def _is_time(event: Outcome) -> bool:
     """One value a subject, which is censored or else cannot be negative."""
     single = np.bincount(event.subject).max() == 1
     positive = event.observed.family != "NormalRV" and (event.y >= 0).all()

@@ -39,7 +39,7 @@ class Distribution:
         self._observed = observation(forward.variables[name])
         self._mask = None if self._observed.mask is None else self._inputs.tracer(self._observed.mask)
         self._shape = forward.shapes[name] if self._mask is None else self._mask.shape
-        self._centre_graph = centre_graph(self._observed)
+        self._centre_graph = _centre_graph(self._observed)
         self._centre = self._expressions(self._centre_graph)
 
     def _shaped(self, x: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ class Distribution:
         return None
 
 
-def centre_graph(observed: Observation) -> Variable | None:
+def _centre_graph(observed: Observation) -> Variable | None:
     family = observed.family
     if family in _LOCATION:
         return observed.parameters[_LOCATION[family]]

@@ -20,7 +20,7 @@ from pymc_saem.model.variables import Parameter
 from pymc_saem.predictive.batches import batch_width
 from pymc_saem.predictive.expressions import Expressions, Given, Values
 from pymc_saem.predictive.forward import Forward
-from pymc_saem.predictive.outcomes import Outcome
+from pymc_saem.predictive.outcomes import Outcome, event_outcomes
 
 # Effective numbers of candidates. A band's error is about its own sd over the root of their number.
 _ENOUGH = 200  # for the typical subject
@@ -31,7 +31,7 @@ _CANDIDATES = (2000, 20_000)  # the least and the most
 
 def dropout_variables(reading: Reading, outcomes: Sequence[Outcome], names: Sequence[str]) -> list[Variable]:
     """The observed variables and Potentials that the names stand for."""
-    choices = {outcome.name: outcome.variables for outcome in outcomes}
+    choices = {outcome.name: outcome.variables for outcome in [*outcomes, *event_outcomes(reading)]}
     choices |= {x.name: [x] for x in reading.roles.potentials}
     for name in names:
         if name not in choices:

@@ -90,7 +90,10 @@ def footnotes(figures: Mapping[str, Any]) -> list[str]:
     """The lines beneath a summary, from its ``attrs``. A table that pandas has derived from one may have none."""
     if "log_likelihood" not in figures:
         return []
-    lines = ["{n_subjects} subjects, {n_observations} observations, {n_parameters} estimated parameters."]
+    units = "{n_subjects} subjects, "
+    if figures.get("tied_effects"):
+        units = "{n_subjects} independent groups, " if figures["n_subjects"] > 1 else ""
+    lines = [units + "{n_observations} observations, {n_parameters} estimated parameters."]
     if np.isfinite(figures["log_likelihood"]):
         kind = figures.get("likelihood_kind", SAMPLED)
         noise = figures["log_likelihood_mcse"]

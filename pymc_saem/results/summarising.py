@@ -101,6 +101,7 @@ def summary(
     table.attrs = {
         **{name: fit[name].item() for name in _FIGURES},
         "likelihood_kind": likelihood_kind(idata),
+        "tied_effects": _is_tied(idata),
         "ci_prob": float(ci_prob),
         "integrated": list(record["random_effects"]),
         "maximised": _maximised(idata, record["population"]),
@@ -113,7 +114,15 @@ def summary(
     return table
 
 
+def _is_tied(idata: Result) -> bool:
+    return "tied_effects" in idata["fit"] and bool(idata["fit"]["tied_effects"])
+
+
 def _effects(idata: Result) -> pd.DataFrame:
+    if _is_tied(idata):
+        raise ValueError(
+            "Crossed, tied or widely nested effects have no such table. Their sds are among the estimates."
+        )
     if "variability" not in result_groups(idata):
         raise ValueError(
             "This result does not describe its random effects: it was interrupted, or saved by an earlier release. "

@@ -7,7 +7,6 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import expit
 
-import pymc_saem
 from pymc_saem import ModelError, plots
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.following import Followed
@@ -179,15 +178,6 @@ def test_what_is_left_out_or_cannot_be_followed_is_warned_of(idata):
     with pytest.warns(UserWarning) as caught:
         plots.vpc(idata, markov_model("count")[0], n=200)
     assert "Markov" in str(caught[0].message) and "Give the function" in str(caught[1].message)
-
-
-def test_npde_follow_the_chains(idata):
-    """Under an autoregression with known starts, decorrelation gives the innovations of a Kalman filter."""
-    model, *_ = markov_model("real")
-    y = chains("real", (N,), 0)
-    root = np.linalg.cholesky(TRUTH["omega"] ** 2 + np.eye(T))
-    expected = np.linalg.solve(root, (y[:, 2:] - 0.8 * y[:, 1:-1] - TRUTH["mu"]).T).T
-    assert np.std(pymc_saem.residuals(idata, model)["NPDE"] - expected.ravel()) < 0.1
 
 
 @pytest.mark.parametrize(

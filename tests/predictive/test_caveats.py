@@ -218,7 +218,7 @@ def test_every_use_of_simulations_warns(build, words, fit):
         lambda: pymc_saem.simulate(idata, model),
         lambda: pymc_saem.bootstrap(idata, model, method="parametric", **quiet),
     ]
-    if words == "Markov":  # NPDE need only the limits of the censored rows, and allow for dropout
+    if words != "LLOQ":  # NPDE need only the limits of the censored rows
         uses.append(lambda: pymc_saem.residuals(idata, model, n=20))
     for use in uses:
         with pytest.warns(UserWarning, match=words) as caught:
