@@ -72,7 +72,7 @@ def test_the_guide_s_kernel_serves_a_fit(scratch_root, monkeypatch):
 def test_the_guide_s_method_serves_a_fit(scratch_root, monkeypatch):
     guide = run(ROOT / "CONTRIBUTING.md")
     assert guide["estimate"].marginal.log_likelihoods.sum() == pytest.approx(ORANGE_MAXIMUM, abs=0.01)
-    monkeypatch.setattr(driver, "_method", lambda *_: guide["Newton"]())
+    monkeypatch.setattr(driver, "method_for", lambda *_: guide["Newton"]())
     idata = pymc_saem.fit(guide["model"], random_seed=0, progressbar=False)
     assert "acceptance_imh" not in idata["saem_trace"]
     assert float(idata["fit"]["log_likelihood"]) == pytest.approx(ORANGE_MAXIMUM, abs=0.01)

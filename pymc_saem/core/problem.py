@@ -34,7 +34,8 @@ class Density(Protocol):
     ================== ==================================================================
     """
 
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def __call__(self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray) -> np.ndarray: ...
 
@@ -57,10 +58,15 @@ class Problem:
     full_log_prior: Callable[[np.ndarray], np.ndarray] | None = None  # (parameters, draws) -> (draws,)
     adaptive: bool = False  # whether the density has a solver, and so takes the further argument...
     coarseness: float = 1  # ...that multiplies its tolerance
+    owners: np.ndarray | None = None  # if the subjects are members of latent classes, the real subject of each
 
     @property
     def n_subjects(self) -> int:
         return len(self.subjects)
+
+    @property
+    def n_real_subjects(self) -> int:
+        return self.n_subjects if self.owners is None else len(np.unique(self.owners))
 
     @property
     def n_effects(self) -> int:
@@ -95,7 +101,8 @@ class Problem:
 
     def take(self, which: Which) -> "Problem":
         """Some of the subjects, by position. A bootstrap sample repeats them."""
-        return replace(self, subjects=self.subjects[which], phi=self.phi[which])
+        owners = None if self.owners is None else self.owners[which]
+        return replace(self, subjects=self.subjects[which], phi=self.phi[which], owners=owners)
 
     def starting_at(self, theta: np.ndarray) -> "Problem":
         return replace(self, full_theta=self.expand(theta))

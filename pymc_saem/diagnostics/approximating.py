@@ -9,12 +9,11 @@ import pymc as pm
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.diagnostics.grouping import MAX_ROWS
 from pymc_saem.diagnostics.linearisation import Linearisation, of_non_gaussian_effects
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED
 from pymc_saem.integrate.laplace import expected_log_volume
 from pymc_saem.methods.kinds import APPROXIMATE
-from pymc_saem.model.compat import Result, result_groups
-from pymc_saem.results.fingerprint import fingerprint, same_data
+from pymc_saem.model.compat import Result
 from pymc_saem.results.labels import as_text, match_labels, quantity_labels
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import likelihood_kind
@@ -87,7 +86,12 @@ def approximate(fitted: Fitted) -> Approximations:
     reading = fitted.reading
     if not np.isfinite(fitted.idata["fit"]["log_likelihood"].item()):
         raise ValueError("This fit was interrupted, and has no likelihood. Pass it as initvals to fit, to go on.")
-    require_same_data(fitted)
+    if reading.classes:
+        raise ModelError(
+            f"These approximations cannot sum out the latent classes {listed(reading.classes.names)}. Rely on the "
+            "fit's own likelihood and standard errors."
+        )
+    fitted.require_same_data()
     linearisation = Linearisation(fitted)
     linearised = "FOCE and linearised standard errors"
     notes = []
@@ -104,16 +108,6 @@ def approximate(fitted: Fitted) -> Approximations:
             "unreliable."
         )
     return Approximations(_std_errors(fitted, usable), _objective(fitted, usable), tuple(notes))
-
-
-def require_same_data(fitted: Fitted) -> None:
-    fit = fitted.idata["fit"]
-    same = same_data(fit.attrs["data_fingerprint"], fingerprint(fitted.reading))
-    for name, then in result_groups(fitted.idata).get("constant_data", {}).items():
-        if name in fitted.model.named_vars:
-            same &= np.array_equal(fitted.reading.tracer(fitted.model[name]), then.values, equal_nan=True)
-    if not same or fitted.reading.subjects.count != fit["n_subjects"].item():
-        raise ModelError("The model's data are not those of the fit. Set them back with pm.set_data, or fit again.")
 
 
 def _objective(fitted: Fitted, linearisation: Linearisation | None) -> pd.DataFrame:

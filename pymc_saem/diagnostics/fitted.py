@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_saem._util.seeds import RandomSeed, entropy
 from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.diagnostics.levels import find_groupings, main_grouping, with_subjects
 from pymc_saem.errors import ModelError, listed, unknown_name
 from pymc_saem.integrate.modes import best_gaussian, conditional_gaussian, prior_gaussian
 from pymc_saem.model.compat import Result, result_groups
@@ -23,6 +24,8 @@ from pymc_saem.predictive.expressions import Values
 from pymc_saem.predictive.forward import Forward
 from pymc_saem.predictive.measured import covariates
 from pymc_saem.predictive.outcomes import Outcome, find_outcomes
+from pymc_saem.results.classes import in_likeliest_classes
+from pymc_saem.results.fingerprint import fingerprint, same_data
 from pymc_saem.results.reopening import reopen, require_fit
 
 _ROUGH = 1e-4  # tolerance of the search that only has to tell the modes apart
@@ -30,14 +33,65 @@ _FINE = 1e-10  # of the last steps, since the OFV is compared with other tools' 
 
 
 class Fitted:
-    """The model's data may be other than the fit's: the conditional modes are found again."""
+    """The model's data may be other than the fit's: the conditional modes are found again.
+
+    Effects that are ``tied`` (crossed or widely nested, too) have the fit's own modes, and so need its data. The
+    subjects of their ``reading`` are the levels of the ``main`` one of their ``groupings``, if there is one.
+    With latent classes, each subject is in its likeliest.
+    """
 
     def __init__(self, idata: Result, model: pm.Model | None = None) -> None:
         require_fit(idata)
         self.idata = idata
         self.model = plain_model(model)
-        self.reading: Reading = reopen(idata, self.model)
+        self._whole = in_likeliest_classes(reopen(idata, self.model))
+        self.tied = self._whole.subjects.tied
+        self.groupings = find_groupings(self._whole) if self.tied else {}
+        self.main = main_grouping(self._whole, list(self.groupings.values()))
+        self.reading: Reading = self._whole if self.main is None else with_subjects(self._whole, self.main)
         self.effects = [effect.name for effect in self.reading.effects]
+
+    def require_same_data(self) -> None:
+        fit = self.idata["fit"]
+        reading = self._whole
+        same = same_data(fit.attrs["data_fingerprint"], fingerprint(reading))
+        for name, then in result_groups(self.idata).get("constant_data", {}).items():
+            if name in self.model.named_vars:
+                same &= np.array_equal(reading.tracer(self.model[name]), then.values, equal_nan=True)
+        if not same or reading.subjects.count != fit["n_subjects"].item():
+            raise ModelError("The model's data are not those of the fit. Set them back with pm.set_data, or fit again.")
+
+    def stored_effects(self, group: str, purpose: str) -> Values:
+        """The fit's draws or statistics of each random effect, in the order of this model's labels."""
+        stored.require_group(self.idata, group, purpose)
+        found = {}
+        for name in self.effects:
+            found[name], known = stored.matched(self.idata, group, self.model, name, self.forward.shapes[name])
+            if not known.all():
+                raise ModelError(f"The fit has no {name} for some of this model's subjects. Use the fitted model.")
+        return found
+
+    @cached_property
+    def shared(self) -> Values:
+        """One conditional draw of the effects that tie the subjects together, or with no draws their modes.
+
+        Under the model such a draw is as good as the true value, given which the subjects are independent.
+        """
+        if not self.tied:
+            return {}
+        group = "conditional" if "conditional" in result_groups(self.idata) else "individual"
+        drawn = self.stored_effects(group, "NPDE")
+        held = [self.model[name] for name in self.effects if not self._is_subjects_own(name)]
+        with_parents = set(ancestors(held))
+        return {name: drawn[name][:1] for name in self.effects if self.model[name] in with_parents}
+
+    def _is_subjects_own(self, name: str) -> bool:
+        """Whether each level of an effect is within one subject, and independent of the others."""
+        grouping = self.groupings.get(name)
+        if grouping is None or self.main is None:
+            return False
+        rv = self.model[name]
+        return grouping.axis < rv.ndim - rv.owner.op.ndim_supp and grouping.within(self.main) is not None
 
     @cached_property
     def forward(self) -> Forward:
@@ -65,12 +119,24 @@ class Fitted:
     @cached_property
     def individual(self) -> Values:
         """All the variables, with the random effects at their conditional modes."""
+        if self.tied:
+            return self.forward.population | self.data | self._tied_modes()
         reading = self.reading
         theta = reading.problem.full_theta
         natural = Evaluation(reading.tape, [effect.natural for effect in reading.effects])
         modes = natural(theta[:, None], reading.elements(theta, self.conditional.mean[:, :, None]))
         given = {name: np.moveaxis(x, -1, 0) for name, x in zip(self.effects, modes, strict=True)}
         return self.forward.population | self.data | given
+
+    def _tied_modes(self) -> Values:
+        try:
+            self.require_same_data()
+        except ModelError:
+            raise ModelError(
+                f"{listed(self.effects)} are crossed, tied or widely nested, so residuals and individual fits need the "
+                "fit's own data. For other data, use predict or plots.vpc."
+            ) from None
+        return {name: x[:1] for name, x in self.stored_effects("individual", "IPRED").items()}
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
@@ -104,6 +170,11 @@ class Fitted:
 
     @cached_property
     def prior(self) -> Gaussian:
+        if self.tied:
+            raise ModelError(
+                f"Approximations for each subject do not apply: {listed(self.effects)} are crossed, tied or widely "
+                "nested. For Laplace's approximation, fit with method='laplace'."
+            )
         problem = self.reading.problem
         with np.errstate(all="ignore"):
             start = prior_gaussian(problem, problem.theta, Gaussian.standard(problem.phi))
@@ -159,14 +230,18 @@ class Fitted:
         of_potentials = caveats.of_potentials(self.reading.roles.potentials)
         return of_potentials + caveats.of_design(self.reading, outcome, self.outcomes)
 
-    def simulate(self, outcome: Outcome, n: int, rng: np.random.Generator) -> np.ndarray:
-        """An outcome's true values for new subjects, with the covariates as measured: (n, rows)."""
+    def simulate(self, outcome: Outcome, n: int, rng: np.random.Generator, held: Values | None = None) -> np.ndarray:
+        """An outcome's true values for new subjects, with the covariates as measured: (n, rows).
+
+        The effects in ``held`` keep those values.
+        """
         forward = self.forward
+        given = self.covariates | (held or {})
         parents = set(ancestors([x for rv in outcome.variables for x in rv.owner.inputs]))
-        drawn = [name for name, rv in forward.variables.items() if rv in parents and name not in self.covariates]
+        drawn = [name for name, rv in forward.variables.items() if rv in parents and name not in given]
 
         def work(numbers: np.ndarray, rng: np.random.Generator) -> Values:
-            values = forward.population | self.covariates
+            values = forward.population | given
             for name in drawn:
                 values[name] = forward.draw(name, values, len(numbers), rng)
             rows = outcome.gather(lambda part: self.distributions[part.rv.name].uncensored(values, len(numbers), rng))

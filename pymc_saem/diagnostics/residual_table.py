@@ -54,9 +54,12 @@ def residuals(
             ``(DV - IPRED) / sd`` for a Normal, and the quantile residual for any other distribution. It is
             randomised for discrete and for censored values.
         ``CWRES``
-            For Normal and LogNormal values that are not censored; otherwise NaN.
+            For Normal and LogNormal values that are not censored, with independent subjects; otherwise NaN.
         ``NPDE``
             Standard normal under the model. For discrete values it is randomised, and not decorrelated.
+
+        With crossed, tied or widely nested effects, the subjects are the levels of the largest grouping, and NPDE are
+        given one conditional draw of the effects that they share.
 
     Examples
     --------
@@ -87,6 +90,8 @@ def residual_table(fitted: Fitted, n: int | None, random_seed: RandomSeed) -> tu
         tables.append(table)
         messages += lacking + fitted.caveats(outcome)
     table = pd.concat(tables, ignore_index=True)
+    if fitted.tied:
+        return table, messages
     linearisation = Linearisation(fitted)
     if len(linearisation.y):
         table.loc[linearisation.position, "CWRES"] = linearisation.weighted_residuals()
@@ -119,7 +124,7 @@ def _rows(fitted: Fitted, outcome: Outcome, n: int, rng: np.random.Generator) ->
         "IPRED": lambda: fitted.prediction(outcome, fitted.individual),
         "IWRES": lambda: _quantile_residuals(fitted, outcome, rng),
         "CWRES": lambda: np.nan,
-        "NPDE": lambda: npde(outcome, fitted.simulate(outcome, n, rng), rng),
+        "NPDE": lambda: npde(outcome, fitted.simulate(outcome, n, rng, fitted.shared), rng),
     }
     lacking: dict[str, NoSampler] = {}
     for name, compute in work.items():

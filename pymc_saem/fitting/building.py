@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_saem.fitting.optima import optima_group
 from pymc_saem.fitting.search import Standing
 from pymc_saem.integrate import draws
 from pymc_saem.methods.interface import Estimate
+from pymc_saem.results.classes import with_classes
 from pymc_saem.results.effects import effect_groups
 from pymc_saem.results.groups import data_groups, estimate_groups
 from pymc_saem.results.quantities import Quantities
@@ -41,9 +43,11 @@ class Drawn:
             return cls(tied_groups(quantities, estimate.theta, found, size, rng), shrinkage)
         shards, _ = found.subjects.advance(draws.settle, estimate.theta)
         groups = effect_groups(shards, quantities, estimate.theta, found, size, rng)
+        if quantities.reading.classes:
+            return cls(*with_classes(groups, quantities, estimate.theta, found.information))
         [modes] = shards.joined(draws.modes)
         groups["variability"] = variability_group(quantities, estimate.theta, found.information, modes)
-        return cls(groups, Shrinkage.of(shards, quantities.reading))
+        return cls(groups, Shrinkage.of(partial(shards.joined, draws.deviations), quantities.reading))
 
 
 def all_groups(

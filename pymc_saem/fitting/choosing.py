@@ -9,6 +9,7 @@ from pymc_saem.methods.interface import Method
 from pymc_saem.methods.kinds import APPROXIMATE, FOCEI
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.methods.summing import Summing
 from pymc_saem.model.reading import Reading
 
 METHODS = ("fsaem", "saem", *APPROXIMATE)
@@ -32,9 +33,19 @@ def method_for(settings: Saem | Approximate, reading: Reading) -> Method:
         if settings.method == FOCEI:
             require_linearisable(reading)
         return settings
+    if reading.classes:
+        _refuse_settings_of_saem(settings, f"the latent classes {listed(reading.classes.names)}")
+        return Summing()
     if settings.schedule.proposal == "linearised" and not reading.problem.gaussian_rows:
         raise ModelError("The linearised proposal needs Normal or LogNormal observations. Use proposal='laplace'.")
     return Gibbs.of(settings, reading) if settings.schedule.censoring == "gibbs" else settings
+
+
+def _refuse_settings_of_saem(settings: Saem | Approximate, structure: str) -> None:
+    if isinstance(settings, Saem) and (settings.schedule != Schedule() or not settings.refine):
+        raise ModelError(
+            f"schedule and refine are settings of SAEM, which {structure} are fitted without. Leave them out."
+        )
 
 
 def _tied(settings: Saem | Approximate) -> Method:
@@ -43,10 +54,7 @@ def _tied(settings: Saem | Approximate) -> Method:
     effects = "crossed, tied or widely nested effects"
     if settings.method == FOCEI:
         raise ModelError(f"method='focei' cannot fit {effects}. Use method='laplace', or the default method.")
-    if isinstance(settings, Saem) and (settings.schedule != Schedule() or not settings.refine):
-        raise ModelError(
-            f"schedule and refine are settings of SAEM, which {effects} are fitted without. Leave them out."
-        )
+    _refuse_settings_of_saem(settings, effects)
     return Tied(settings.method)
 
 

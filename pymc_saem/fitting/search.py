@@ -10,7 +10,7 @@ from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Changed, Tree
 from pymc_saem._util.seeds import child
 from pymc_saem.core.executors import Executor
-from pymc_saem.fitting.starts import scattered_starts, second_chances
+from pymc_saem.fitting.starts import scattered_starts, second_chances, wider_start
 from pymc_saem.fitting.tally import Outcome, Tally
 from pymc_saem.methods.interface import Estimate, History, InfeasibleStart, Method, Start
 from pymc_saem.model.diagnosis import not_finite
@@ -97,7 +97,11 @@ class Search:
             return tally.with_starts([found.shape.higher])
         if finished.index == 0:
             return tally.with_starts(second_chances(self.reading, finished.estimate, rng))
-        return tally.closed() if tally.best == finished.index and not finished.estimate.doubtful else tally
+        if tally.best != finished.index or finished.estimate.doubtful:
+            return tally
+        tally = tally.closed()
+        wider = wider_start(self.reading.problem, finished.estimate)
+        return tally.with_starts([x for x in wider if not any(np.array_equal(x, tried) for tried in tally.starts)])
 
     def _attempt(self, index: int, tally: Tally, best: Attempt | None) -> Generator[Standing, None, Attempt]:
         for estimate in self._estimates(index, tally.starts[index]):

@@ -14,6 +14,8 @@ from pymc_saem.results.reopening import earlier_estimates
 
 MAX_STARTS = 1000
 _QUICK = 3e4  # operations of all subjects' densities, up to which a fit takes a fraction of a second
+_WORTH_SCATTERING = 3e5  # and up to which it takes about a second
+_CLASS_STARTS = 3
 _LONG_WAY = np.log(7)  # for a logarithm: further than an informed guess is off
 _LOG_LIKE = 2  # an unbounded parameter with a smaller scale may be a logarithm that the user wrote
 _WIDER = np.log(4)  # of an sd
@@ -64,17 +66,23 @@ def recorded_starts(starts: int | Sequence | None, thetas: Sequence[np.ndarray])
 
 def second_chances(reading: Reading, first: Estimate, rng: np.random.Generator) -> list[np.ndarray]:
     """Starts to try after the first, if any."""
-    assert first.marginal is not None
-    problem = reading.problem
-    quick = 0 < problem.n_subjects * problem.cost < _QUICK
+    quick = _is_quick(reading.problem)
+    if reading.classes and reading.problem.n_subjects * reading.problem.cost < _WORTH_SCATTERING:
+        return scattered_starts(reading.problem, first, _CLASS_STARTS, rng)  # a mixture often has several maxima
     if first.doubtful:
         return _after_failure(reading, first, rng if quick else None)
-    if not quick:
-        return []
-    # A variance at zero can be a local maximum.
-    vanished = first.spread & (first.marginal.information.status == BOUNDARY)
-    wider = [problem.theta + _WIDER * vanished] if vanished.any() else []
-    return wider + _other_way(reading, first)
+    return wider_start(reading.problem, first) + _other_way(reading, first) if quick else []
+
+
+def wider_start(problem: Problem, found: Estimate) -> list[np.ndarray]:
+    """A variance at zero can be a local maximum. Empty if there is none, or if another fit would take long."""
+    assert found.marginal is not None
+    vanished = found.spread & (found.marginal.information.status == BOUNDARY)
+    return [problem.theta + _WIDER * vanished] if vanished.any() and _is_quick(problem) else []
+
+
+def _is_quick(problem: Problem) -> bool:
+    return 0 < problem.n_subjects * problem.cost < _QUICK
 
 
 def _after_failure(reading: Reading, first: Estimate, rng: np.random.Generator | None) -> list[np.ndarray]:

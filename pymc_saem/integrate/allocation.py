@@ -40,7 +40,7 @@ class Allocation:
     @classmethod
     def of(cls, problem: Problem, budget: Budget, evaluations: int) -> "Allocation":
         """For one shard's problem, if each point takes so many evaluations of the density."""
-        share = problem.n_subjects / budget.n_subjects
+        share = problem.n_real_subjects / budget.n_subjects
         comfortable = share * _COMFORTABLE * max(1, budget.n_subjects / LARGE_STUDY)
         return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack)
 

@@ -1,10 +1,12 @@
 """Draws of the random effects for the result, on one shard."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from pymc_saem.integrate import points
+from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.importance import Sampled
 from pymc_saem.integrate.modes import conditional_gaussian, prior_gaussian
 from pymc_saem.integrate.transport import Transport
@@ -23,20 +25,25 @@ _MANY_SUBJECTS = 200
 _SHORT_STEP = 0.3
 _MOST_SHRINKING = -0.9  # keeps a stretch positive, however long the step
 
+C = TypeVar("C", bound=Conditionals)
+
 
 def settle(state: Sampled, theta: np.ndarray) -> tuple[Sampled, None]:
     """Move to the estimate, and find the modes there."""
-    state = state.shifted(theta)
+    return at_exact_modes(state.shifted(theta)), None
+
+
+def at_exact_modes(state: C) -> C:
     exact = state.problem.exact
-    modes, peak = conditional_gaussian(exact, theta, state.modes, state.linearised, tolerance=_MODE_TOLERANCE)
-    return replace(state, modes=modes, peak=peak), None
+    modes, peak = conditional_gaussian(exact, state.theta, state.modes, state.linearised, tolerance=_MODE_TOLERANCE)
+    return replace(state, modes=modes, peak=peak)
 
 
 def modes(state: Sampled) -> tuple[np.ndarray]:
     return (state.modes.mean,)
 
 
-def deviations(state: Sampled, variable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def deviations(state: Conditionals, variable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's distance from its prior mean, and its prior sd. ``variable`` says whose each slot of φ is."""
     prior = prior_gaussian(state.problem, state.theta, state.prior)
     eta = state.modes.mean - prior.mean

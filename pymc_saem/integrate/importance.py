@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
+from pymc_saem.core.classes import Pool
 from pymc_saem.integrate import other_modes, points
 from pymc_saem.integrate.allocation import Allocation, Budget
 from pymc_saem.integrate.coarsening import coarsest
@@ -38,6 +39,7 @@ class Integrals:
     normal: np.ndarray  # the same sums for a standard normal target
     square: np.ndarray  # (subjects,)
     score: np.ndarray  # (subjects, replicates, parameters)
+    owners: np.ndarray | None  # as in `Problem`
 
     def estimates(self) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's log-likelihood and score, (subjects, 1 + parameters), and the jackknife's errors of them.
@@ -48,9 +50,19 @@ class Integrals:
         heights = np.log(weights / whole_and_rest(self.normal[:, :, None])) + self.offset[:, None, None]
         return jackknife(np.concatenate([heights, whole_and_rest(self.score) / weights], axis=2))
 
+    def pooled(self) -> tuple[Pool, np.ndarray, np.ndarray]:
+        """The `estimates` of the real subjects, and what each member adds to their errors."""
+        values, errors = self.estimates()
+        pool = Pool.of(self.owners, values[:, 0])
+        if self.owners is None:
+            return pool, values, errors
+        # An error in one class's likelihood moves the shares, and so the score.
+        errors[:, :, 1:] += errors[:, :, :1] * pool.deviations(values[:, None, 1:])
+        return pool, np.column_stack([pool.log_likelihoods, pool.mean(values[:, 1:])]), pool.weighted(errors)
+
     def variances(self, units: np.ndarray) -> np.ndarray:
         """Of the figures that the columns of ``units`` make of the estimates: (subjects, figures)."""
-        errors = self.estimates()[1]
+        errors = self.pooled()[2]
         variances = np.square(errors @ units[: errors.shape[2]]).sum(1)
         return np.nan_to_num(variances, nan=_UNKNOWN_VARIANCE, posinf=_UNKNOWN_VARIANCE)
 
@@ -137,7 +149,7 @@ def _first_levels(state: Proposals, level: int) -> np.ndarray:
 
 
 def totals(state: Sampled) -> Totals:
-    values, errors = state.integrals.estimates()
+    _, values, errors = state.integrals.pooled()
     errors = errors.reshape(-1, values.shape[1])
     return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:])
 
@@ -153,9 +165,10 @@ def sharpen_score(state: Sampled, units: np.ndarray, budget: Budget) -> tuple[Sa
 def sharpen_likelihood(state: Sampled, aim: float, budget: Budget) -> tuple[Sampled, BySubject]:
     """Bring the log-likelihood's Monte Carlo error down to its aim. The scores stay as they were."""
     state, sums = _meet(state, np.eye(1 + len(state.theta), 1) / aim, budget, 0)
-    values, errors = sums.estimates()
-    scores = state.integrals.estimates()[0][:, 1:]
-    return state, BySubject(values[:, 0], np.square(errors[:, :, 0]).sum(1), scores, sums.effective_share)
+    pool, values, errors = sums.pooled()
+    scores = state.integrals.pooled()[1][:, 1:]
+    variances = pool.sum(np.square(errors[:, :, 0]).sum(1))
+    return state, BySubject(values[:, 0], variances, scores, pool.mean(sums.effective_share))
 
 
 def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> tuple[Sampled, Integrals]:
@@ -164,7 +177,7 @@ def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> t
     d = state.problem.n_effects
     allocation = Allocation.of(state.problem, budget, REPLICATES if n_scores else REPLICATES // 2)
     variance = first.variances(units)
-    uneven = np.square(1 / first.effective_share)
+    uneven = np.square(first.pooled()[0].weighted(1 / first.effective_share))
     by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]
     level = allocation.plan((1 - _UNEVEN_SHARE) * variance + _UNEVEN_SHARE * by_weights, first.level, d)
     if np.array_equal(level, first.level):
@@ -222,6 +235,7 @@ def _integrate(state: Proposals, level: np.ndarray, n_scores: int) -> Integrals:
         normal=np.zeros((n, REPLICATES)),
         square=np.zeros(n),
         score=np.zeros((n, REPLICATES, n_scores)),
+        owners=state.problem.owners,
     )
     for each in np.unique(level):
         _accumulate(state, sums, np.flatnonzero(level == each), 0, 2**each)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
+from pymc_saem.core.classes import Pool
 from pymc_saem.core.gaussian import Gaussian, factor, updated
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.conditionals import Conditionals
@@ -25,6 +26,7 @@ _TRUSTED = 0.3  # standard deviations: a longer Newton step needs a line search
 _IRREGULAR = 0.05  # a mode or an axis that is still so far off after them is on a kink or a plateau
 _SEARCH_TOLERANCE = 0.01  # as `conditional_gaussian` takes it
 _DIFFERENCE = 2e-4  # of a scale: the step by which FOCEI's curvature is differenced
+_MOSTLY = 0.99  # of a subject's probability: a latent class with no more than the rest hardly matters
 _LOG_TWO_PI = np.log(2 * np.pi)
 
 
@@ -98,11 +100,12 @@ def recheck(state: Expanded) -> tuple[Expanded, bool]:
 
 
 def figures(state: Expanded) -> tuple[np.ndarray, np.ndarray]:
-    return state.log_likelihoods, state.scores
+    pool = Pool.of(state.problem.owners, state.log_likelihoods)
+    return pool.log_likelihoods, pool.mean(state.scores)
 
 
 def regular(state: Expanded) -> tuple[np.ndarray]:
-    return (state.regular,)
+    return (Pool.of(state.problem.owners, state.log_likelihoods).mean(state.regular) > _MOSTLY,)
 
 
 def squares(state: Expanded) -> tuple[np.ndarray]:
@@ -147,7 +150,8 @@ def _expanded(state: Conditionals, theta: np.ndarray, near: Gaussian, expected: 
     newton = newton.updated(not_concave, Gaussian.standard(np.zeros((not_concave.sum(), d))))
     mixed = stencil.bend[:, d:]
     drift = newton.root @ newton.root.mT @ mixed.mT
-    squares = np.nansum(np.square(stencil.slope[:, d:]) + np.square(mixed).sum(2), axis=0)
+    pool = Pool.of(problem.owners, stencil.value + about.log_volume)
+    squares = np.nansum(pool.weighted(np.square(stencil.slope[:, d:]) + np.square(mixed).sum(2)), axis=0)
 
     if expected:
         scale = parameter_scale(problem, theta, squares)
@@ -174,7 +178,7 @@ def _expanded(state: Conditionals, theta: np.ndarray, near: Gaussian, expected: 
 def parameter_scale(problem: Problem, theta: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """About how far each parameter must move to change one subject's density."""
     ceiling = np.where(problem.bounded, 1, np.maximum(np.abs(theta), 1))
-    return np.fmin(np.sqrt(problem.n_subjects / squares), ceiling)
+    return np.fmin(np.sqrt(problem.n_real_subjects / squares), ceiling)
 
 
 def expected_log_volume(problem: Problem, theta: np.ndarray, modes: np.ndarray) -> np.ndarray:

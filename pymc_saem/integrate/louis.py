@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.products import matmul
+from pymc_saem.core.classes import Pool
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate import points
 from pymc_saem.integrate.allocation import Allocation, Budget
@@ -65,15 +66,21 @@ def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np
         sums.add(np.flatnonzero(level == each), 0, 2**each)
     fall, errors = sums.falls(np.arange(n))
     highest = np.maximum(level + _MOST_LEVELS, state.integrals.level + 1)
+    values = state.integrals.estimates()[0]
+    pool = Pool.of(state.problem.owners, values[:, 0])
     while True:
-        variance = np.nan_to_num(np.square(errors.reshape(n, REPLICATES, -1) @ request.units).sum(1))
+        variance = np.nan_to_num(np.square(pool.weighted(errors).reshape(n, REPLICATES, -1) @ request.units).sum(1))
         chosen = allocation.neediest(variance, level, highest=highest)
         if not len(chosen):
-            return fall.sum(0), errors.sum(0) * np.sqrt(REPLICATES)
+            break
         for each in np.unique(level[chosen]):
             sums.add(chosen[level[chosen] == each], 2**each, 2 ** (each + 1))
         level[chosen] += 1
         fall[chosen], errors[chosen] = sums.falls(chosen)
+    # Not to know a subject's latent class loses the variance of its score across the classes.
+    deviations = np.nan_to_num(pool.deviations(values[:, 1:]))
+    lost = (deviations @ request.steps).T @ pool.weighted(deviations)
+    return pool.weighted(fall).sum(0) - lost, pool.weighted(errors).sum(0) * np.sqrt(REPLICATES)
 
 
 def _located(state: Sampled, part: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,10 +8,12 @@ import numpy as np
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem._util.records import Changed, Tree, from_tree, to_tree
+from pymc_saem.core.classes import Pool, n_classes
 from pymc_saem.core.problem import Problem
-from pymc_saem.core.shards import Shards, placed, split
+from pymc_saem.core.shards import Shard, Shards, placed, split
 from pymc_saem.integrate import laplace
-from pymc_saem.integrate.conditionals import feasible_start, widening
+from pymc_saem.integrate.classes import possible
+from pymc_saem.integrate.conditionals import Conditionals, feasible_start, widening
 from pymc_saem.integrate.covariance import Evidence
 from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.laplace import Expanded
@@ -28,6 +30,7 @@ _KINKED_DIFFERENCE = 0.1
 _WIDENS = 1e-3  # a slower change of all the priors' log volume is rounding
 _CLIMBING_SHARE = 0.7  # of the work of a fit, for its progress
 _USUAL_STEPS = 15  # after which half of that is taken to be done
+_PARTING = 0.1  # of each parameter's scale
 _CHECK_PRECISION = 5.0  # importance sampling only has to show how far off the approximation is
 
 
@@ -76,23 +79,34 @@ class Approximate:
     probe: bool = True  # whether to check the estimate by importance sampling, which the subjects' draws need
 
     def estimates(self, problem: Problem, start: Start) -> Iterator[Estimate]:
+        for estimate, stage in self.climb(problem, start):  # noqa: B007 - the last stage is used
+            yield estimate
+        assert stage.summit is not None
+        yield replace(estimate, done=1.0, marginal=self._marginal(problem, stage.point, stage.summit, estimate))
+
+    def climb(self, problem: Problem, start: Start) -> Iterator[tuple[Estimate, Stage[Approximated]]]:
+        """Each step to the approximation's maximum."""
         history = start.history or History((problem.theta,))
         theta = history.thetas[-1]
         shards, memory, scale = self._begin(problem, start, theta)
         objective = Approximation(problem, scale)
         point = objective.point(theta, shards)
+        if n_classes(problem) > 1 and not history.iterations:
+            point = _parted(objective, point)
         lacking = ~np.isfinite(point.log_likelihoods + point.scores.sum(1))
         if lacking.any():
             raise InfeasibleStart(np.flatnonzero(lacking))
 
         estimate = Estimate(theta, history, "climbing", 0.0, scale, _widening(problem, shards))
         stage = Stage(point, memory, moved=False)
-        yield replace(estimate, state=partial(_state, stage, scale))
+        yield replace(estimate, state=partial(_state, stage, scale)), stage
         for stage in _ascent(objective).stages(point, memory):
             estimate = _after(estimate, stage)
-            yield estimate
-        assert stage.summit is not None
-        yield replace(estimate, done=1.0, marginal=self._marginal(problem, stage.point, stage.summit, estimate))
+            yield estimate, stage
+        # A class that some subject could not be in at the start may have become possible.
+        there = problem.starting_at(stage.point.theta)
+        if n_classes(problem) > 1 and possible(there).n_subjects > possible(problem).n_subjects:
+            yield from self.climb(there, replace(start, history=estimate.history, state=None))
 
     def evidence(self, problem: Problem, start: Start) -> Evidence:
         """The score and the information at the problem's θ, which need not be an optimum."""
@@ -104,16 +118,18 @@ class Approximate:
 
     def _begin(self, problem: Problem, start: Start, theta: np.ndarray) -> tuple[Shards[Expanded], Memory, np.ndarray]:
         """The subjects at θ, the memory of the ascent and the parameters' scale: new ones, or the stored ones."""
-        parts = split(problem, start.seed)
+        parts = [replace(part, problem=possible(part.problem)) for part in split(problem, start.seed)]
         stored = start.state
         if stored is not None:
             if stored.keys() != {"memory", "scale", "shards"} or len(stored["shards"]) != len(parts):
                 raise Changed("the state of an ascent")
             pairs = zip(parts, stored["shards"], strict=True)
             states = [from_tree(Expanded, tree, problem=part.problem) for part, tree in pairs]
+            if any(len(state.peak) != state.problem.n_subjects for state in states):
+                raise Changed("the possible classes")
             return placed(states, start.executor), from_tree(Memory, stored["memory"]), stored["scale"]
 
-        feasible, missing = placed(parts, start.executor).advance(feasible_start, theta, problem.gaussian_rows)
+        feasible, missing = placed(parts, start.executor).advance(_feasible, theta)
         infeasible = np.flatnonzero(np.concatenate(missing))
         if len(infeasible):
             raise InfeasibleStart(infeasible)
@@ -151,6 +167,19 @@ class Approximate:
         )
 
 
+def _feasible(shard: Shard, theta: np.ndarray) -> tuple[Conditionals, np.ndarray]:
+    """As `feasible_start`, which says it of each real subject."""
+    state, _ = feasible_start(shard, theta, shard.problem.gaussian_rows)
+    return state, ~np.isfinite(Pool.of(shard.problem.owners, state.peak).log_likelihoods)
+
+
+def _parted(objective: Approximation, point: Approximated) -> Approximated:
+    """Latent classes that start alike would stay alike, on a saddle."""
+    nudge = _PARTING * objective.scale * np.cos(np.arange(len(point.theta)))
+    other = objective.at(point.theta + nudge, point)
+    return other if np.isfinite(other.height + other.score.sum()) else point
+
+
 def _ascent(objective: Approximation) -> Ascent[Approximated]:
     problem = objective.problem
     difference = _SMOOTH_DIFFERENCE if problem.smooth else _KINKED_DIFFERENCE
@@ -167,7 +196,8 @@ def _widening(problem: Problem, shards: Shards[Expanded]) -> np.ndarray:
 
 
 def _rates(state: Expanded) -> tuple[np.ndarray]:
-    return widening(state.with_prior())
+    [rates] = widening(state.with_prior())
+    return (rates * state.problem.n_real_subjects / state.problem.n_subjects,)
 
 
 def _after(estimate: Estimate, stage: Stage[Approximated]) -> Estimate:

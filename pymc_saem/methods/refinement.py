@@ -107,6 +107,7 @@ class Refinement:
     aims: Aims
     move: bool  # if not, the estimate is only described
     probe: bool  # whether to check its weak directions and its bounds
+    guesses: bool = True  # whether the information may be taken a short step ahead of the scores
 
     def rounds(self, approach: Approach) -> Iterator[Round]:
         """Each lies higher than the one before, and the last is as near to the optimum as can be."""
@@ -176,7 +177,9 @@ class Refinement:
     def _guess(self, metric: Metric, step: np.ndarray) -> np.ndarray:
         """The step, if it may prove to be the last; and otherwise none."""
         short = metric.length(step) < self._trusted + _GUESS_SLACK
-        return step * (self.move and short and np.all(np.abs(step[self.problem.bounded]) < _GUESSED_LOG))
+        return step * (
+            self.move and self.guesses and short and np.all(np.abs(step[self.problem.bounded]) < _GUESSED_LOG)
+        )
 
     def _is_last(self, step: np.ndarray, distance: float, miss: float, error: float) -> bool:
         blur = error * np.sqrt(len(step))

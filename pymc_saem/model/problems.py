@@ -1,6 +1,7 @@
 """From the terms on a tape to the `Problem` that the algorithms work on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,10 @@ from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.interpreter import Interpreted
 from pymc_saem.compiler.native import Compiled
 from pymc_saem.compiler.program import Program
+from pymc_saem.core.classes import Summed
 from pymc_saem.core.problem import Density, Problem
+from pymc_saem.errors import ModelError, listed
+from pymc_saem.model.classes import Classes
 from pymc_saem.model.densities import Term
 from pymc_saem.model.general import General
 from pymc_saem.model.lowering import NotLowered, lower
@@ -84,8 +88,27 @@ def pose(
         return Posed(_problem(parts, wrap(general) if wrap else general, phi, None), None, fallback)
     if rewrite:
         program, phi = rewrite(program, phi)
-    density = Interpreted(program) if backend == "numpy" else Compiled(program)
-    return Posed(_problem(parts, density, phi, program), program, "")
+    return Posed(_problem(parts, density_of(program, backend), phi, program), program, "")
+
+
+def pose_summed(parts: Separated, classes: Classes, backend: str, *, rewrite: Rewrite | None = None) -> Posed:
+    """As `pose`, with the latent classes summed out. The program is that of `Classes.as_data`."""
+    try:
+        program = classes.as_data(lower(parts.tape, parts.subjects, _merge_loops(parts.priors), parts.terms))
+    except NotLowered as reason:
+        raise ModelError(
+            f"The latent classes {listed(classes.names)} cannot be summed out, because {reason.cause}. {reason.remedy}"
+        ) from None
+    phi = parts.subjects.arrange(parts.tape.start("phi"))
+    if rewrite:
+        program, phi = rewrite(program, phi)
+    components = tuple(density_of(each, backend) for each in classes.each(program))
+    one = _problem(parts, Summed(components, components[0].name), phi, program)
+    return Posed(replace(one, cost=one.cost * len(components)), program, "")
+
+
+def density_of(program: Program, backend: str) -> Density:
+    return Interpreted(program) if backend == "numpy" else Compiled(program)
 
 
 def pose_tied(parts: Separated, effects: Sequence[Parameter]) -> Posed:

@@ -19,17 +19,19 @@ from pymc_saem.compiler.program import Program
 from pymc_saem.errors import ModelError
 from pymc_saem.model import population
 from pymc_saem.model.cautions import find_cautions
+from pymc_saem.model.classes import Classes
 from pymc_saem.model.coords import label_array, refuse_unstorable, spare
 from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.labelled import plain_model
 from pymc_saem.model.latent import record_with_latent
-from pymc_saem.model.problems import Owned, Separated, pose, pose_tied
+from pymc_saem.model.problems import Owned, Separated, density_of, pose, pose_summed, pose_tied
 from pymc_saem.model.recentre import recentre
 from pymc_saem.model.recording import Recording, record
 from pymc_saem.model.roles import Hierarchy, Named
 from pymc_saem.model.subjects import live_blocks, subject_of
 from pymc_saem.model.tape import RANDOM, Symbolic, Tensor
+from pymc_saem.model.variables import Parameter
 
 BACKENDS = ("auto", "numpy", "numba")
 MAX_PARAMETERS = population.MAX_PARAMETERS
@@ -51,6 +53,8 @@ class Reading:
         The free variables, as `Parameter`.
     subjects
         Where each element of the random effects stands in φ. If they are ``tied``, the problem's density is a `Joint`.
+    classes
+        The effects that are latent classes, if any are. The problem's density is then `Summed`.
     priors, terms
         The density of the random effects, and the likelihood: each `Term` with the subject of each of its elements.
     held, unused
@@ -96,6 +100,7 @@ class Reading:
         self.priors = recording.parts.priors
         self.terms = recording.parts.terms
         self.n_observations = recording.n_observations
+        self.classes = Classes.of(self.subjects, self.effects)
 
         # Which elements of θ are estimated.
         population.refuse_if_too_many(self.population)
@@ -130,11 +135,15 @@ class Reading:
 
     def _pose(self, centre: bool) -> None:
         """Set the problem, with the elements of θ that are free and bounded, and with their priors if those count."""
-        centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta")))
+        centring = partial(recentre, evaluate=partial(_at_start, self.tape.start("theta"), self.classes))
+        rewrite = centring if centre else None
+        backend = str(self.arguments["backend"])
         if self.subjects.tied:
             posed = pose_tied(self._parts, self.effects)
+        elif self.classes:
+            posed = pose_summed(self._parts, self.classes, backend, rewrite=rewrite)
         else:
-            posed = pose(self._parts, str(self.arguments["backend"]), rewrite=centring if centre else None)
+            posed = pose(self._parts, backend, rewrite=rewrite)
         self.program = posed.program
         self.fallback = posed.fallback
         self.problem = replace(
@@ -150,6 +159,21 @@ class Reading:
         other.terms = terms
         other._pose(centre=True)
         return other
+
+    def given_classes(self, combination: np.ndarray) -> "Reading":
+        """With each subject known to be in one of the combinations of its latent classes."""
+        assert self.classes is not None
+        assert self.program is not None
+        program = self.classes.given(self.program, combination)
+        other = copy.copy(self)
+        other.program = program
+        other.problem = replace(self.problem, density=density_of(program, self.problem.density.name))
+        return other
+
+    @property
+    def continuous(self) -> list[Parameter]:
+        """The random effects that are not latent classes."""
+        return [effect for effect in self.effects if not effect.n_classes]
 
     def _log_prior(self) -> population.LogPrior:
         """The density of the natural values, as `pymc.find_MAP` has it: no Jacobians."""
@@ -252,9 +276,10 @@ class Reading:
         return self.subjects.elements(phi)
 
 
-def _at_start(theta: np.ndarray, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:
-    """A node's value for each subject."""
-    return Steps(program, [node])(theta, phi[:, :, None], np.arange(len(phi)))[:, 0, 0]
+def _at_start(theta: np.ndarray, classes: Classes | None, program: Program, node: Node, phi: np.ndarray) -> np.ndarray:
+    """A node's value: (combinations of classes, subjects)."""
+    programs = classes.each(program) if classes else [program]
+    return np.stack([Steps(x, [node])(theta, phi[:, :, None], np.arange(len(phi)))[:, 0, 0] for x in programs])
 
 
 def _plain(given: ArrayLike) -> object:

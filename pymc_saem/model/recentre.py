@@ -27,7 +27,10 @@ class _Form(NamedTuple):
 
 
 def recentre(program: Program, phi: np.ndarray, evaluate: Evaluate) -> tuple[Program, np.ndarray]:
-    """Centre each effect that can be, and convert the starting φ. ``evaluate`` gives a node at the starting θ."""
+    """Centre each effect that can be, and convert the starting φ.
+
+    ``evaluate`` gives a node at the starting θ, with a row for each combination of latent classes.
+    """
 
     def at_start(node: Node) -> np.ndarray:
         return evaluate(program, node, phi)
@@ -42,7 +45,7 @@ def recentre(program: Program, phi: np.ndarray, evaluate: Evaluate) -> tuple[Pro
         else:
             return program, phi
         pending.remove(slot)
-        centred = at_start(form.shift + form.scale * program.phi[slot])
+        centred = at_start(form.shift + form.scale * program.phi[slot])[0]
         phi = phi.copy()
         phi[:, slot] = centred
         program = _change_variable(program, slot, form)

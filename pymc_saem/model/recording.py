@@ -50,7 +50,9 @@ def record(
     declared = Declarations(model, tracer, initvals, fixed)
     data = {rv: declared.observe(rv, observed.get(rv.name)) for rv in roles.observed}
     for rv in model.free_RVs:
-        if rv in effects:
+        if rv in hierarchy.classes:
+            declared.declare_class(rv)
+        elif rv in effects:
             declared.declare_effect(rv)
         elif rv in roles.population:
             declared.declare_population(rv)

@@ -18,6 +18,7 @@ Named: TypeAlias = str | Variable | Sequence[str | Variable]  # what random_effe
 # Two scalars with one hyperprior, such as the means of two arms, are everyday population parameters. From three on,
 # they are taken for a sample of groups.
 MIN_GROUPS = 3
+_CLASSES = ("BernoulliRV", "CategoricalRV")
 
 
 @frozen
@@ -45,6 +46,8 @@ class Hierarchy:
     effects
         The vectors that are random effects for certain: those whose distribution depends on a free variable, and
         those centred on zero that a free scale multiplies.
+    classes
+        The discrete ones among them, whatever their distribution depends on.
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -55,11 +58,13 @@ class Hierarchy:
         self._parents = self._graph.parents
         reaching = self._graph.ancestry([*model.observed_RVs, *model.potentials])
         self.informed = [v for v in model.free_RVs if v in reaching]  # the data depend on these
-        discrete = [v.name for v in self.informed if not _is_real(v)]
-        if discrete:
+        self.classes = [v for v in self.informed if not _is_real(v)]
+        others = [v.name for v in self.classes if family(v) not in _CLASSES or not v.ndim]
+        if others:
             raise ModelError(
-                f"{', '.join(discrete)}: discrete latent variables cannot be fitted. "
-                "Sum them out, with pm.Mixture or with pm.math.logsumexp in a pm.Potential."
+                f"{', '.join(others)}: a discrete latent variable must be a Bernoulli or Categorical vector, with a "
+                "class for each subject. Sum out any other, with pm.Mixture or with pm.math.logsumexp in a "
+                "pm.Potential, or use pm.sample."
             )
         self._free = self._without_predictions(reaching)
 
@@ -69,7 +74,7 @@ class Hierarchy:
         scaled = {v for v in vectors if self._governors[v] and not self._parents[v]}
         # Of two standard vectors that multiply each other, a short one is the scale, whose sign is free.
         signed = {v for v in scaled if any(map(is_long, self._governors[v] & scaled)) and not is_long(v)}
-        return [v for v in vectors if self._governors[v] and v not in signed]
+        return [v for v in vectors if v in self.classes or (self._governors[v] and v not in signed)]
 
     def candidates(self) -> list[Candidates]:
         """Scalars that share a parameter of their distribution with other variables, and then imputed values."""
@@ -95,7 +100,7 @@ class Hierarchy:
         return [v for v in self.informed if v in found]
 
     def named(self, wanted: Named) -> list[Variable]:
-        """The variables of ``random_effects=``, in the model's order."""
+        """The variables of ``random_effects=`` and the latent classes, in the model's order."""
         given = [wanted] if isinstance(wanted, str | Variable) else wanted
         names = [v if isinstance(v, str) else v.name for v in given]
         free = {v.name: v for v in self.model.free_RVs}
@@ -104,7 +109,7 @@ class Hierarchy:
                 raise unknown_name("random_effects", name, free, "a free variable of the model")
             if free[name] not in self.informed:
                 raise ModelError(f"The random effect {name} does not reach the likelihood. Use it, or remove it.")
-        effects = [v for name, v in free.items() if name in names]
+        effects = [v for name, v in free.items() if name in names or v in self.classes]
         for v in self.informed:
             above = [effect.name for effect in effects if effect in self._parents[v]]
             if above and v not in effects:
@@ -160,7 +165,7 @@ class Hierarchy:
     def _noncentred_scales(self, v: Variable) -> Variables:
         if not is_centred_on_zero(v):
             return frozenset()
-        scales = self._graph.scales(v)
+        scales = self._graph.scales(v).difference(self.classes)  # what a class switches on is a coefficient
         # Scalars multiply each other in every nonlinear model, so more is asked of a scalar: to be standard.
         if scales and not v.ndim and constant_scale(v) != 1:
             return frozenset()

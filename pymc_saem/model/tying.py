@@ -23,7 +23,7 @@ from pymc_saem.model.variables import Parameter
 
 MAX_SLOTS = 200  # effects in one row: its work grows with the square of their number
 _MOST_APART = 24  # terms; more are the work of a Python loop, and share tables
-_INSTEAD = "Use pm.sample, or pymc_saem.sample, for the model as it is written."
+_INSTEAD = "Use pm.sample for the model as it is written."
 
 Sums = dict[tuple[int, ...], int]  # the effects in each shared sum, and its number
 

@@ -1,6 +1,7 @@
 """Puts the free variables on the tape: their unconstrained inputs, natural values and starts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,8 @@ from pymc_saem.model.observation import family
 from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.tracer import Tracer
 
+_BERNOULLI_CLASSES = 2
+
 
 @frozen
 class Parameter:
@@ -31,6 +34,7 @@ class Parameter:
     transform: Transform | None
     unconstrained: Symbolic
     natural: Tensor
+    n_classes: int = 0  # the values that it can take, if it is a latent class
 
     @property
     def size(self) -> int:
@@ -135,6 +139,20 @@ class Declarations:
         self.effects.append(effect)
         self.priors += [make_term(tape, rv.name, part) for part in parts]
 
+    def declare_class(self, rv: Variable) -> None:
+        """A Bernoulli or Categorical effect. Its input is the number of the class, and starts at the first."""
+        tracer = self._tracer
+        tape = tracer.tape
+        start = np.zeros(self._shape(rv), rv.dtype)
+        self._at_start.values[rv] = start
+        count = parameters(self._at_start, rv)[0].shape[-1] if family(rv) == "CategoricalRV" else _BERNOULLI_CLASSES
+        inputs = tape.input("phi", start.astype(float))
+        density = log_density(tracer, self._model, rv, start)
+        for k in range(1, count):
+            density = tape("where", tape("eq", inputs, k), log_density(tracer, self._model, rv, start + k), density)
+        self.effects.append(replace(self._bind(rv, self.effects, inputs, inputs), n_classes=count))
+        self.priors.append(make_term(tape, rv.name, density))
+
     def _transform(self, rv: Variable) -> Transform | None:
         """The model's own, or else the one that keeps the variable within its support."""
         return self._model.rvs_to_transforms.get(rv) or _default_transform(rv.owner.op, rv)
@@ -166,12 +184,14 @@ class Declarations:
         with np.errstate(all="ignore"):
             return np.array(apply_transform(self._at_start, rv, self._transform(rv), "forward", natural), float)
 
+    def _shape(self, rv: Variable) -> tuple[int, ...]:
+        if None in rv.type.shape:
+            return tuple(Tracer(self._at_start.tape, self._at_start.values)(rv).shape)
+        return tuple(rv.type.shape)
+
     def _start(self, rv: Variable, default: Callable[[Variable], np.ndarray]) -> np.ndarray:
         """For each element: its fixed value, or else its ``initvals``, or else the default."""
-        shape = rv.type.shape
-        if None in shape:
-            shape = Tracer(self._at_start.tape, self._at_start.values)(rv).shape
-        start = np.full(shape, np.nan)
+        start = np.full(self._shape(rv), np.nan)
         for argument, given in (("initvals", self._initvals), ("fixed", self._fixed)):
             if rv.name in given:
                 start = _overlay(start, given[rv.name], f"{argument}[{rv.name!r}]")

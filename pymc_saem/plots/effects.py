@@ -13,8 +13,9 @@ from pymc_saem.diagnostics.binning import MAX_STRATA, categories, is_continuous
 from pymc_saem.diagnostics.columns import Column, Source, Sources, subject_column, subject_covariates
 from pymc_saem.diagnostics.effects import Scores, effect_scores
 from pymc_saem.diagnostics.fitted import Fitted
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.compat import Result
+from pymc_saem.model.formulas import FormulaModel
 from pymc_saem.plots import style
 from pymc_saem.predictive.stored import Names
 
@@ -87,9 +88,8 @@ def covariates(
     return draw_covariates(fitted, covariate_columns(fitted, covariates), var_names)
 
 
-def _shown(fitted: Fitted, var_names: Names | None) -> tuple[list[Scores], str]:
+def _shown(scores: list[Scores]) -> tuple[list[Scores], str]:
     """The scores that fit in a figure, and its caption."""
-    scores = effect_scores(fitted, var_names)
     if not scores:
         raise ModelError("No random effect varies between the subjects.")
     caption = "standardised conditional draws (η / ω)"
@@ -99,19 +99,21 @@ def _shown(fitted: Fitted, var_names: Names | None) -> tuple[list[Scores], str]:
 
 
 def draw_effects(fitted: Fitted, var_names: Names | None = None) -> Figure:
-    scores, caption = _shown(fitted, var_names)
+    scores, caption = _shown(effect_scores(fitted, var_names))
     figure, axes = style.grid(len(scores), len(scores), (2.3, 2.0) if len(scores) > 1 else (6, 3.4), sharex=True)
     reach = max(_LEAST_REACH, *(np.nanmax(np.abs(x.z)) + 0.2 for x in scores))
     for (i, j), ax in np.ndenumerate(axes):
-        if j > i:
+        if j > i or scores[i].grouping != scores[j].grouping:
             ax.remove()
         elif j == i:
             _histogram(ax, scores[i], reach)
         else:
             _scatter(ax, *_paired(scores[j], scores[i]))
             ax.set(ylim=(-reach, reach), ylabel=style.text(scores[i].label, 22) if j == 0 else "")
-    for ax, effect in zip(axes[-1], scores, strict=True):
-        ax.set_xlabel(style.text(effect.label, 24))
+    for column, effect in zip(axes.T, scores, strict=True):
+        lowest = [ax for ax in column if ax in figure.axes][-1]
+        lowest.set_xlabel(style.text(effect.label, 24))
+        lowest.tick_params(labelbottom=True)
     figure.supxlabel(caption, fontsize=10)
     style.legend(figure)
     return figure
@@ -170,12 +172,27 @@ def covariate_columns(fitted: Fitted, given: Covariates | None) -> list[Column]:
     return found
 
 
+def _of_subjects(fitted: Fitted, var_names: Names | None) -> list[Scores]:
+    """A covariate has a value for each subject, and so none for the levels of a grouping that is crossed with them."""
+    scores = effect_scores(fitted, var_names)
+    others = list(dict.fromkeys(x.name for x in scores if x.grouping))
+    own = [x for x in scores if not x.grouping]
+    if others and (var_names is not None or not own):
+        raise ModelError(
+            f"Covariates are plotted against the effects of {fitted.reading.subject_axis[0]}, and the levels of "
+            f"{listed(others)} are not within those. Plot their draws, in idata['conditional'], yourself."
+        )
+    return own
+
+
 def draw_covariates(fitted: Fitted, columns: list[Column], var_names: Names | None = None) -> Figure:
     if not columns:
+        if isinstance(fitted.model, FormulaModel):
+            raise ValueError("No predictor is constant within the subjects. Name columns of the data in covariates=.")
         raise ValueError(
             "The model has no pm.Data that is a covariate of the subjects. Pass covariates={name: values}."
         )
-    scores, caption = _shown(fitted, var_names)
+    scores, caption = _shown(_of_subjects(fitted, var_names))
     series = [pd.Series(column.values).infer_objects() for column in columns]
     for column, values in zip(columns, series, strict=True):
         if not is_continuous(values) and not 0 < values.nunique() <= MAX_STRATA:

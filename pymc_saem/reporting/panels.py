@@ -108,7 +108,7 @@ def _artists(ax: Axes) -> list[Artist]:
 
 
 def _panel(ax: Axes, across: dict[float, str], up: dict[float, str], height: float) -> str:
-    place = partial(_within, ax.transAxes.inverted().frozen())
+    place = partial(_within, ax.transAxes.inverted())
     content = "".join(mark(artist, place, place) for artist in _artists(ax))
     frame = '<line y2="100%"/><line x2="100%" y1="100%" y2="100%"/>'
     lines = max((label.count("\n") + 1 for label in across.values()), default=0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pymc_saem.diagnostics.approximating import approximate, require_same_data
+from pymc_saem.diagnostics.approximating import approximate
 from pymc_saem.diagnostics.binning import strata
 from pymc_saem.diagnostics.columns import Source, Sources, column, for_outcome, x_axis
 from pymc_saem.diagnostics.covariate_effects import NoEffects, covariate_effects
@@ -41,7 +41,7 @@ class Diagnostics:
 
     def __init__(self, followed: Followed, x: Sources | None, n: int | None, seed: int) -> None:
         fitted = followed.fitted
-        require_same_data(fitted)
+        fitted.require_same_data()
         self.caveats: list[str] = []
         self._fitted = fitted
         self._x = x
@@ -96,9 +96,9 @@ class Diagnostics:
     def _fit_of(self, outcome: Outcome, by: Source | None) -> list[str]:
         fitted = self._fitted
         if _is_event_time(outcome):
-            options = {"var_name": outcome.name, "by": by, "n": self._n, "random_seed": self._seed}
+            draw = partial(events.survival, var_name=outcome.name, by=by, n=self._n, random_seed=self._seed)
             self.caveats += fitted.caveats(outcome)
-            return [attempt(self._survival_caption, partial(events.survival, fitted.idata, fitted.model, **options))]
+            return [attempt(self._survival_caption, partial(draw, fitted.idata, fitted.model))]
 
         def predictive_check() -> Figure:
             rng = generator(fitted.idata, self._seed)

@@ -1,6 +1,6 @@
 """The groups that describe the subjects: ``individual``, ``conditional``, ``posterior`` and ``censored``."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 
 import numpy as np
@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_saem.core.shards import Shards, joined
 from pymc_saem.core.working import working_on
-from pymc_saem.integrate import draws
+from pymc_saem.integrate import classes, draws
 from pymc_saem.integrate.importance import Sampled
 from pymc_saem.methods.interface import Marginal
 from pymc_saem.model.evaluation import Evaluation
@@ -70,13 +70,13 @@ def effect_groups(
     natural = _Natural(reading, chains * length)
     individual = _individual(shards, natural, theta)
     groups = {"individual": labeller.dataset(individual, {"statistic": ["mode", "mean", "sd"]})}
-    samples = (shards.joined(draws.weighted, *span) for span in draws.spans(reading.subjects.count))
-    weighted = ((reading.elements(reading.problem.expand(theta), phi), weights) for phi, weights in samples)
+    weighted = ((reading.elements(reading.problem.expand(theta), phi), w) for phi, w in _samples(shards, reading))
     if not length:
         return groups | censored_group(weighted, reading, theta, None, chains, rng)
 
     thetas = theta[:, None] + found.shape.steps(rng, reading.problem, chains * length)
-    conditional, posterior = joined(shards.advance(draws.draw, chains, length, thetas)[1])
+    draw = classes.draw if reading.classes else draws.draw
+    conditional, posterior = joined(shards.advance(draw, chains, length, thetas)[1])
     values = shards.each(lambda pair: natural(*pair), [(theta, conditional), (thetas, posterior)])
     at_estimate, at_draws = (dict(zip(natural.tensors, each, strict=True)) for each in values)
     groups |= draw_groups(quantities, found, thetas, at_estimate, at_draws, size)
@@ -105,10 +105,16 @@ def draw_groups(
     return {"conditional": dataset(at_estimate, {}), "posterior": dataset(at_draws, population)}
 
 
+def _samples(shards: Shards[Sampled], reading: Reading) -> Iterator[list[np.ndarray]]:
+    """The points and weights of one importance sample, in slices."""
+    weighted = classes.weighted if reading.classes else draws.weighted
+    return (shards.joined(weighted, *span) for span in draws.spans(reading.subjects.count))
+
+
 def _individual(shards: Shards[Sampled], natural: _Natural, theta: np.ndarray) -> dict[str, np.ndarray]:
     """The mode, mean and sd of each tensor. The moments come from importance sampling, a slice of points at a time."""
     reading = natural.reading
-    modes = natural(theta, shards.joined(draws.modes)[0][:, :, None])
+    modes = natural(theta, shards.joined(classes.modes if reading.classes else draws.modes)[0][:, :, None])
     owners = [reading.subject_of(x) for x in natural.tensors.values()]
 
     def weighted_sums(sample: list[np.ndarray]) -> list[np.ndarray]:
@@ -117,8 +123,7 @@ def _individual(shards: Shards[Sampled], natural: _Natural, theta: np.ndarray) -
         with np.errstate(all="ignore"):
             return [_power_sums(values, mode, weight.take(owner, axis=0)) for values, mode, owner in parts]
 
-    samples = (shards.joined(draws.weighted, *span) for span in draws.spans(reading.subjects.count))
-    sums = reduce(lambda a, b: list(map(np.add, a, b)), shards.each(weighted_sums, samples))
+    sums = reduce(lambda a, b: list(map(np.add, a, b)), shards.each(weighted_sums, _samples(shards, reading)))
     individual = {}
     for name, mode, owner, (total, *moments) in zip(natural.tensors, modes, owners, sums, strict=True):
         first, second = moments / total

@@ -1,11 +1,10 @@
 """How far the conditional modes of the random effects have shrunk towards their population means."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
-from pymc_saem.core.shards import Shards
-from pymc_saem.integrate.draws import deviations
-from pymc_saem.integrate.importance import Sampled
 from pymc_saem.model.population import labels
 from pymc_saem.model.reading import Reading
 
@@ -30,14 +29,16 @@ class Shrinkage:
         return cls([], np.zeros(0), np.zeros(0), 0)
 
     @classmethod
-    def of(cls, shards: Shards[Sampled], reading: Reading) -> "Shrinkage":
-        """The shards must have settled at the estimate."""
+    def of(cls, deviations: Callable[[np.ndarray], Sequence[np.ndarray]], reading: Reading) -> "Shrinkage":
+        """``deviations`` is that of `integrate.draws`, for all the subjects at the estimate."""
+        if not reading.continuous:
+            return cls.unknown()
         subjects = reading.subjects
         variable = np.zeros(subjects.n_effects, int)
         for k, effect in enumerate(reading.effects):
             variable[subjects.slot[effect.span]] = k
-        eta, omega = map(subjects.elements, shards.joined(deviations, variable))
-        owners = (subjects.subject[effect.span].reshape(effect.shape) for effect in reading.effects)
+        eta, omega = map(subjects.elements, deviations(variable))
+        owners = (subjects.subject[effect.span].reshape(effect.shape) for effect in reading.continuous)
         axes = [[axis for axis in range(owner.ndim) if np.diff(owner, axis=axis).any()] for owner in owners]
         return cls._pooled(reading, eta, omega, axes)
 
@@ -53,7 +54,7 @@ class Shrinkage:
         names = []
         values = []
         omegas = []
-        for effect, pooled in zip(reading.effects, axes, strict=True):
+        for effect, pooled in zip(reading.continuous, axes, strict=True):
             z = _by_subject((eta / omega)[effect.span].reshape(effect.shape), pooled)
             sd = _by_subject(omega[effect.span].reshape(effect.shape), pooled)
             names += labels(reading.model, effect.name, effect.shape, without=pooled)

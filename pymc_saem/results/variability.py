@@ -55,7 +55,7 @@ def variability_group(quantities: Quantities, theta: np.ndarray, found: Informat
 
 def _effects(reading: Reading) -> list[_Effect]:
     found = []
-    for variable in reading.effects:
+    for variable in reading.continuous:
         owner = reading.subjects.subject[variable.span].reshape(variable.shape)
         pooled = [axis for axis in range(owner.ndim) if np.diff(owner, axis=axis).any()]
         names = labels(reading.model, variable.name, owner.shape, without=pooled)

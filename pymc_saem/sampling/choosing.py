@@ -38,7 +38,7 @@ def _random_effects(model: pm.Model) -> list[Variable]:
     population_is_fixed = all(rv.ndim and set(ancestors(rv.owner.inputs)).isdisjoint(free) for rv in free)
     if free and population_is_fixed:
         return free
-    return list(find_roles(model, None).random_effects)
+    return [rv for rv in find_roles(model, None).random_effects if rv.dtype.startswith("float")]
 
 
 def _free_variable(model: pm.Model, variable: str | Variable) -> Variable:

@@ -8,15 +8,14 @@ import pymc as pm
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.graph import Graph, Node
-from pymc_saem.compiler.interpreter import Interpreted
-from pymc_saem.compiler.native import Compiled
 from pymc_saem.compiler.program import Program
 from pymc_saem.core.problem import Problem
-from pymc_saem.errors import ModelError
+from pymc_saem.errors import ModelError, listed
 from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.lowering import Lowering, NotLowered
 from pymc_saem.model.population import Given, LogPrior
+from pymc_saem.model.problems import density_of
 from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.variables import apply_transform
@@ -38,6 +37,10 @@ class Posterior:
             reading = Reading(model, initvals=initvals, priors=True, backend=backend)
         except ModelError as error:
             raise ModelError(f"{error} To sample the model as it is, use pm.sample with its own steps.") from None
+        if reading.classes:
+            raise ModelError(f"The latent classes {listed(reading.classes.names)} cannot be sampled. {_ELSEWHERE}")
+        if reading.subjects.tied:
+            raise ModelError(f"Crossed, tied or widely nested effects cannot be sampled. {_ELSEWHERE}")
         if reading.program is None:
             raise ModelError(f"Only a compiled model's posterior is sampled. {_ELSEWHERE} ({reading.fallback})")
         terms = _prior_terms(reading)
@@ -47,7 +50,7 @@ class Posterior:
     def standard(self, sites: Sites) -> Problem:
         """The problem whose effects are u. Its subjects' densities add up to the log posterior."""
         program = with_sites(self.program, sites)
-        density = Interpreted(program) if self.problem.density.name == "numpy" else Compiled(program)
+        density = density_of(program, self.problem.density.name)
         return replace(self.problem, density=density, phi=np.zeros_like(self.problem.phi), full_log_prior=None)
 
 

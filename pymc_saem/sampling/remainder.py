@@ -30,7 +30,7 @@ class Remainder:
         observed = reading.model.observed_RVs
         reached = set(ancestors(outputs, blockers=[*known, *observed]))
         for rv in reached.intersection(left_out(reading)):
-            if family(rv) == "PartialObservedRV" and getattr(rv.owner.inputs[0].owner.op, "ndim_supp", 1):
+            if family(rv) == "PartialObservedRV" and getattr(rv.owner.inputs[0].owner.op, "ndim_supp", 1) > 0:
                 raise ModelError(
                     f"{rv.name} is the missing part of a multivariate observation, which cannot be drawn here. "
                     "Leave it out by var_names=[...], or use pm.sample with its own steps."

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -124,7 +125,7 @@ def sample(
 def _starts(initvals: object, model: pm.Model | None, chains: int) -> list[Given | None]:
     """One for all the chains, or one for each."""
     is_list = isinstance(initvals, list | tuple)
-    given = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
+    given: list[Any] = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
     if is_list and len(given) != chains:
         raise ValueError(
             f"initvals has {len(given)} entries for {chains} chains. Give one dict, or one for each chain."

@@ -13,6 +13,8 @@ from pytensor.graph.basic import Variable
 from pymc_saem.errors import ModelError
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.methods.summing import Summing
+from pymc_saem.methods.tied.method import Tied
 from pymc_saem.model import population
 from pymc_saem.model.compat import Result, result_groups
 from pymc_saem.model.coords import as_text
@@ -22,7 +24,7 @@ from pymc_saem.results.fingerprint import has_data_of
 from pymc_saem.results.labels import match_labels
 from pymc_saem.results.quantities import Quantities
 from pymc_saem.results.reopening import reached_estimates, recorded, recorded_settings, reopen
-from pymc_saem.studies.refit import Fitter
+from pymc_saem.studies.refit import Fitter, Refitting
 
 Values = Mapping[str, ArrayLike]  # by the name of a population variable
 Given = Mapping[str | Variable, ArrayLike]  # as a user gives them: by variable, name or element
@@ -100,10 +102,15 @@ class Base:
         """Fits by the fit's own method, from its estimate or from ``start``. SAEM's are short, and always refined."""
         problem = self.reading.problem
         settings = recorded_settings(self.idata)
-        if isinstance(settings, Saem):
+        method: Refitting = settings
+        if self.reading.subjects.tied:
+            method = Tied(settings.method)
+        elif isinstance(settings, Saem) and self.reading.classes:
+            method = Summing(precision, probe=False)
+        elif isinstance(settings, Saem):
             schedule = Schedule(proposal=settings.schedule.proposal)
-            settings = replace(settings, schedule=schedule, refine=True, precision=precision)
-        fitter = Fitter(problem, settings, self._fresh)
+            method = replace(settings, schedule=schedule, refine=True, precision=precision)
+        fitter = Fitter(problem, method, self._fresh)
         theta = self.theta if start is None else np.where(np.isfinite(start) & ~self.reading.held, start, self.theta)
         theta = fitter.off_bounds(theta, self.fit["parameter_status"].values, self.variance)
         return replace(fitter, problem=replace(problem, full_theta=theta))

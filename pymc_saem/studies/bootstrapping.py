@@ -12,6 +12,7 @@ from pymc_saem._util.checks import one_of, probability
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.seeds import RandomSeed
 from pymc_saem.core.executors import Job
+from pymc_saem.errors import ModelError
 from pymc_saem.model.compat import Result
 from pymc_saem.studies import refit
 from pymc_saem.studies.base import Base
@@ -125,6 +126,11 @@ def bootstrap(
     parametric = one_of("method", method, ("subjects", "parametric")) == "parametric"
     if parametric and strata is not None:
         raise ValueError("A parametric bootstrap keeps every subject's design, so it takes no strata.")
+    if base.reading.subjects.tied and not parametric:
+        raise ModelError(
+            "Crossed, tied or widely nested effects leave no small independent subjects to resample. "
+            "Use method='parametric'."
+        )
     base.require_own_data()
     if not bool(base.fit["converged"]):
         raise ValueError(f"This study needs a fit that has converged. {base.fit['status'].item()}")

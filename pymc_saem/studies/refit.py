@@ -11,6 +11,10 @@ from pymc_saem.methods.approximate import Approximate
 from pymc_saem.methods.interface import InfeasibleStart, Method, Start, solve
 from pymc_saem.methods.saem.method import Saem
 from pymc_saem.methods.saem.schedule import Schedule
+from pymc_saem.methods.summing import Summing
+from pymc_saem.methods.tied.method import Tied
+
+Refitting = Saem | Approximate | Summing | Tied
 
 CONVERGED = "converged"
 _FAULTS = {
@@ -18,6 +22,7 @@ _FAULTS = {
     "saddle": "saddle point",
     "jumps": "likelihood jumps",
     "modes": "irregular modes",
+    "uncorrected": "Laplace's approximation not corrected",
 }
 _RETRY_STREAM = 2**31  # clear of the streams of a fit's shards
 _VAGUE = 4  # a variance of a logarithm or logit, beyond which the estimate may as well be at its bound
@@ -48,7 +53,7 @@ class Fitter:
     """A problem, and how to fit it and its variations."""
 
     problem: Problem
-    settings: Saem | Approximate
+    settings: Refitting
     fresh: np.ndarray  # a full θ that is away from every bound: the model's own start
 
     def fit(self, seed: np.random.SeedSequence, problem: Problem | None = None) -> Refit:
@@ -123,8 +128,8 @@ def derivatives(
         return np.full(len(free), np.nan), np.full((len(free),) * 2, np.nan)
 
 
-def _derivatives(problem: Problem, settings: Saem | Approximate, start: Start) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(settings, Approximate):
+def _derivatives(problem: Problem, settings: Refitting, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(settings, Saem):
         with np.errstate(all="ignore"):
             evidence = settings.evidence(problem, start)
         return evidence.score, evidence.matrix

@@ -55,7 +55,7 @@ class Study:
         self._journal = Journal(execution.checkpoint)
         options = plain(options | {"priors": [base.record["priors"] for base in bases]})
         method = bases[0].record["method"]
-        options["method"] = method if method in APPROXIMATE else None  # the others all give the likelihood itself
+        options["approximation"] = method if method in APPROXIMATE else None  # the others give the likelihood itself
         header = {"study": name, "random_seed": self.seed, "options": options}
         stored = self._journal.header
         if stored is not None:

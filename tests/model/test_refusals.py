@@ -22,8 +22,13 @@ def test_subjects_tied_behind_an_opaque_op():
     refused(lambda: gaussian(Softened()((u := intercept())[I] + u[I - 1])), "several subjects")
 
 
-def test_discrete_latent_variable():
-    refused(lambda: gaussian((intercept() + pm.Bernoulli("responder", 0.5, shape=N))[I]), "responder", "Mixture")
+def test_discrete_latent_variables_that_are_no_class_of_a_subject():
+    refused(lambda: gaussian((intercept() + pm.Poisson("lesions", 2, shape=N))[I]), "lesions", "Mixture")
+    refused(lambda: gaussian(intercept()[I] + pm.Bernoulli("shifted", 0.5)), "shifted", "Mixture")
+    refused(lambda: gaussian(intercept()[I] + pm.Bernoulli("gene", 0.5, shape=(N, 6)).sum(1)[I]), "gene", "64")
+    refused(
+        lambda: gaussian(intercept()[I] + pm.Bernoulli("day", 0.5, shape=2)[np.arange(len(I)) % 2]), "day", "crossed"
+    )
 
 
 def test_no_random_effect():

@@ -61,7 +61,7 @@ def solved_hazard(
     keywords["parameters"] = {name: moved(name, x) for name, x in {**own, **parameters}.items()}
     keywords["initial"] = [*(moved("initial", x) for x in keywords["initial"]), 0.0]
     keywords["output"] = lambda t, y, p: [rate(t, y, p), y[size]]
-    if np.ndim(keywords.get("atol")):
+    if np.ndim(keywords.get("atol", 0)):
         keywords["atol"] = [*keywords["atol"], min(keywords["atol"])]
     return ode(lasting, slopes, **keywords)[0].owner.inputs[0]
 
@@ -80,7 +80,7 @@ def _keywords(events: Events, system: object) -> dict[str, Any]:
 def _solver_call(system: object) -> Call:
     parts = system if isinstance(system, list | tuple) else [system]
     variables = [x for x in parts if isinstance(x, Variable)]
-    solved = [x for x in ancestors(variables) if (call_of(x) and call_of(x).function) in (ode, compartment_model)]
+    solved = [x for x in ancestors(variables) if getattr(call_of(x), "function", None) in (ode, compartment_model)]
     calls = list(dict.fromkeys(call_of(x) for x in ancestors(variables, solved) if x in solved))
     if len(calls) != 1 or calls[0] is None:
         raise ModelError("system must be what one call of pk.ode or pk.compartment_model has returned.")
