@@ -45,7 +45,8 @@ class Deterministics(NamedTuple):
 class Reading:
     """A model's roles, subjects and `Problem`. The model is left as it was.
 
-    ``observed`` replaces the values of observed variables, by name.
+    ``observed`` replaces the values of observed variables, by name. With ``scalar_predictions``, a scalar that has
+    parents and that no data depend on is left out, as such a vector always is.
 
     Attributes
     ----------
@@ -77,11 +78,12 @@ class Reading:
         backend: str = "auto",
         centre: bool = True,
         observed: Mapping[str, np.ndarray] | None = None,
+        scalar_predictions: bool = False,
     ) -> None:
         one_of("backend", backend, BACKENDS)
         self.model = plain_model(model)
         refuse_unstorable(map(str, [*self.model.named_vars, *self.model.coords]))
-        self._hierarchy = Hierarchy(self.model)
+        self._hierarchy = Hierarchy(self.model, scalar_predictions)
 
         # The arguments that name variables.
         named = None if random_effects is None else self._hierarchy.named(random_effects)

@@ -50,7 +50,7 @@ class Hierarchy:
         The discrete ones among them, whatever their distribution depends on.
     """
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, scalar_predictions: bool = False) -> None:
         if not model.observed_RVs and not model.potentials:
             raise ModelError("The model has no data. Pass observed= to a variable, or add a pm.Potential.")
         self.model = model
@@ -66,7 +66,7 @@ class Hierarchy:
                 "class for each subject. Sum out any other, with pm.Mixture or with pm.math.logsumexp in a "
                 "pm.Potential, or use pm.sample."
             )
-        self._free = self._without_predictions(reaching)
+        self._free = self._without_predictions(reaching, scalar_predictions)
 
     @cached_property
     def effects(self) -> list[Variable]:
@@ -191,12 +191,16 @@ class Hierarchy:
             return False
         return sum(self._governors[other] == governors for other in scalars) >= MIN_GROUPS
 
-    def _without_predictions(self, reaching: set[Variable]) -> list[Variable]:
-        """The free variables, less the random ones that no data depend on, since those integrate to one."""
+    def _without_predictions(self, reaching: set[Variable], scalars: bool) -> list[Variable]:
+        """The free variables, less the random ones that no data depend on, since those integrate to one.
+
+        A fit takes a scalar that has parents for an unused parameter, and says so. With ``scalars`` it is random too.
+        """
         dropped: set[Variable] = set()
         for v in self.model.free_RVs:  # parents come first
             parents = self._parents[v]
-            random = v in self._graph.imputed or not _is_real(v) or (v.ndim and parents) or parents & dropped
+            predicted = parents and (v.ndim or scalars)
+            random = v in self._graph.imputed or not _is_real(v) or predicted or parents & dropped
             if random and v not in reaching:
                 dropped.add(v)
         return [v for v in self.model.free_RVs if v not in dropped]

@@ -48,7 +48,7 @@ def _least_mixed(flat: np.ndarray) -> np.ndarray:
     halves = flat[:, draws % 2 :].reshape(2 * chains, draws // 2, size)
     means = halves.mean(1)
     spread = np.mean([np.square(half - mean).mean(0) for half, mean in zip(halves, means, strict=True)], axis=0)
-    return flat[:, :, np.argsort(np.nan_to_num(means.var(0) / spread))[-_CHECKED:]]
+    return flat[:, :, np.argsort(means.var(0) / np.where(spread > 0, spread, np.inf))[-_CHECKED:]]
 
 
 def _statistics() -> tuple[Callable[[np.ndarray], float], Callable[[np.ndarray], float]]:

@@ -33,6 +33,11 @@ def step_variables(model: pm.Model, wanted: Wanted) -> list[Variable]:
     return [rv for rv in model.free_RVs if rv in chosen]
 
 
+def is_whole(model: pm.Model, moved: list[Variable]) -> bool:
+    """Whether they are all that the data depend on."""
+    return set(informed(model)) <= set(moved)
+
+
 def _random_effects(model: pm.Model) -> list[Variable]:
     free = informed(model)
     population_is_fixed = all(rv.ndim and set(ancestors(rv.owner.inputs)).isdisjoint(free) for rv in free)

@@ -6,16 +6,13 @@ step moves those variables from where they stand. So here θ is all the rest of 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.transforms import LogTransform
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorType
 
 from pymc_saem._util.checks import one_of
 from pymc_saem.compiler.graph import PHI, Node
@@ -34,14 +31,6 @@ from pymc_saem.model.variables import Parameter, apply_transform
 Point = Mapping[str, np.ndarray]
 
 _STEP = 1e-5  # of central differences, relative to φ: about the cube root of the rounding error
-
-
-class _Data(NamedTuple):
-    """A `pymc.Data` as it was read."""
-
-    variable: SharedVariable
-    array: np.ndarray  # the very array that it held
-    copy: np.ndarray
 
 
 class FullConditional:
@@ -64,7 +53,8 @@ class FullConditional:
         except ModelError as error:
             raise ModelError(
                 f"NlmeIMH cannot move {', '.join(effect.name for effect in effects)} one subject at a time. Give it "
-                f"the random effects of one grouping, and leave the other variables to other steps. ({error})"
+                f"the random effects of one grouping, and leave the other variables to other steps; or give it all "
+                f"of model.free_RVs. ({error})"
             ) from None
         used = sum(live[p.unconstrained.ids].sum() for p in given)
         # A scalar program would choose among all of them for each subject.
@@ -75,15 +65,6 @@ class FullConditional:
         self._given = [model.rvs_to_values[p.rv].name for p in given]
         self._moved = [(model.rvs_to_values[effect.rv], effect.span, effect.shape) for effect in effects]
         self._padding = self.subjects.arrange(np.ones(len(self.subjects.slot))) == 0
-        self._data = _data(model)
-
-    def is_stale(self, thorough: bool) -> bool:
-        """Whether a `pymc.Data` has been set since the reading; if ``thorough``, or changed in place."""
-        for variable, array, copy in self._data:
-            now = variable.get_value(borrow=True)
-            if (thorough or now is not array) and not np.array_equal(now, copy, equal_nan=True):
-                return True
-        return False
 
     def theta(self, point: Point) -> np.ndarray:
         return np.concatenate([[0.0], *(np.ravel(point[name]) for name in self._given)])
@@ -98,12 +79,6 @@ class FullConditional:
     def values(self, phi: np.ndarray) -> dict[str, np.ndarray]:
         elements = phi[self.subjects.subject, self.subjects.slot, 0]
         return {value.name: elements[span].reshape(shape).astype(value.dtype) for value, span, shape in self._moved}
-
-
-def _data(model: pm.Model) -> list[_Data]:
-    roots = [*model.basic_RVs, *model.potentials, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
-    shared = [v for v in ancestors(roots) if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)]
-    return [_Data(v, v.get_value(borrow=True), v.get_value(borrow=False)) for v in shared]
 
 
 def _declare(tracer: Tracer, model: pm.Model, rv: Variable, point: Point, moved: bool) -> Parameter:

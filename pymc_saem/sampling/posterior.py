@@ -20,7 +20,7 @@ from pymc_saem.model.reading import Reading
 from pymc_saem.model.tape import Symbolic, Tensor
 from pymc_saem.model.variables import apply_transform
 from pymc_saem.sampling.sites import Sites
-from pymc_saem.sampling.standardising import copied, standardised, with_sites
+from pymc_saem.sampling.standardising import standardised, with_sites
 
 _ELSEWHERE = "Use pm.sample with its own steps."
 
@@ -34,7 +34,7 @@ class Posterior:
     @classmethod
     def read(cls, model: pm.Model | None, initvals: Given | None = None, backend: str = "auto") -> "Posterior":
         try:
-            reading = Reading(model, initvals=initvals, priors=True, backend=backend)
+            reading = Reading(model, initvals=initvals, priors=True, backend=backend, scalar_predictions=True)
         except ModelError as error:
             raise ModelError(f"{error} To sample the model as it is, use pm.sample with its own steps.") from None
         if reading.classes:
@@ -73,5 +73,5 @@ def _lowered(reading: Reading, terms: Sequence[Tensor]) -> Node:
         raise ModelError(f"The priors cannot be compiled, because {reason.cause}. {_ELSEWHERE}") from None
     data = lowering.subject_columns.matrix()[0]
     g = Graph()
-    nodes = copied(g, nodes, lambda node: g.const(data[node.key]) if node.op == "column" else None)
+    nodes = g.copied(nodes, lambda node: g.const(data[node.key]) if node.op == "column" else None)
     return g.sum(nodes) + sum(float(np.sum(x)) for x in terms if not isinstance(x, Symbolic))

@@ -5,19 +5,17 @@ along: they stay where they are if the data pin them down, and follow the prior 
 program has the Jacobian, and is exact whatever the sites are.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_saem.compiler.graph import SUBJECT, Graph, Node, ancestors
+from pymc_saem.compiler.graph import SUBJECT, Graph, Node
 from pymc_saem.compiler.program import Program
 from pymc_saem.core.problem import symmetric_index
 from pymc_saem.sampling.sites import Site, Sites
-
-Leaf = Callable[[Node], Node | None]  # what takes the place of a leaf, if anything does
 
 
 class _Parabola(NamedTuple):
@@ -27,17 +25,6 @@ class _Parabola(NamedTuple):
     curvature: np.ndarray
 
 
-def copied(graph: Graph, outputs: Sequence[Node], leaf: Leaf = lambda node: None) -> list[Node]:
-    """The same expressions in another graph."""
-    new: dict[Node, Node] = {}
-    for node in ancestors(outputs):
-        if node.args:
-            new[node] = graph._rebuild(node, tuple(new[arg] for arg in node.args))
-        else:
-            new[node] = leaf(node) or graph.node(node.op, (), node.key, node.level, node.depends)
-    return [new[node] for node in outputs]
-
-
 def standardised(program: Program, log_prior: Node) -> Program:
     """Its effects are u, and ``declared`` is still the model's own. It needs the subjects' columns of `with_sites`.
 
@@ -45,7 +32,7 @@ def standardised(program: Program, log_prior: Node) -> Program:
     """
     # A graph of its own, so that the order of its nodes owes nothing to the kernels that have been derived so far.
     g = Graph()
-    prior, log_prior = (copied(g, [node])[0] for node in (program.prior, log_prior))
+    prior, log_prior = (g.copied([node])[0] for node in (program.prior, log_prior))
     d = len(program.declared)
     columns = (g.column(SUBJECT, k) for k in count(program.subject_columns.shape[1]))
     [share] = _take(columns, 1)
@@ -61,7 +48,7 @@ def standardised(program: Program, log_prior: Node) -> Program:
     offset, log_volume = _placed(_Parabola(*map(np.add, *parts)), u)
     phi = list(anchor + offset)
     [prior] = g.substitute([prior], dict(zip(u, phi, strict=True)))
-    nodes = copied(g, program.declared + program.row_nodes, lambda node: phi[node.key] if node.op == "phi" else None)
+    nodes = g.copied(program.declared + program.row_nodes, lambda node: phi[node.key] if node.op == "phi" else None)
     prior += log_volume + share * log_prior
     return replace(program.with_row_nodes(nodes[d:]), graph=g, prior=prior, declared=nodes[:d])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,10 +15,18 @@ from rich.table import Column
 
 from pymc_saem._util.checks import one_of
 from pymc_saem.core.working import working_on
-from pymc_saem.sampling.choosing import Wanted, step_variables
+from pymc_saem.errors import ModelError
+from pymc_saem.sampling.choosing import Wanted, is_whole, step_variables
 from pymc_saem.sampling.full_conditional import FullConditional, Point
+from pymc_saem.sampling.joint_step import Chain, JointStep
 from pymc_saem.sampling.proposals import is_linearised
 from pymc_saem.sampling.sampler import KERNELS, Memory, Sampler
+from pymc_saem.sampling.snapshot import Snapshot
+
+Statistics = dict[str, tuple[type, list[int]]]  # each one's type and shape
+
+_STATISTICS: Statistics = {"accept": (np.float64, [])}
+_JOINT_STATISTICS: Statistics = _STATISTICS | {"diverging": (bool, [])}
 
 
 @dataclass_state
@@ -34,10 +42,14 @@ class NlmeIMH(BlockedStep):
     (Karimi, Lavielle and Moulines), with heavier tails unless that distribution is itself Gaussian. `pymc.sample`
     gives the other variables to its usual steps.
 
+    Given the population variables too, as in ``NlmeIMH(model.free_RVs)``, it makes the joint move of
+    `pymc_saem.sample`, which is far more efficient and needs no other step.
+
     Parameters
     ----------
     vars
-        The random effects, or some of them, as variables or names. By default they are found from the graph.
+        Variables or names: the random effects, some of them, or all the free variables. By default the random effects,
+        as found from the graph.
     proposal
         The Gaussian's covariance: ``"linearised"``, ``"laplace"``, or ``"auto"`` for the first with Gaussian
         observations.
@@ -52,6 +64,7 @@ class NlmeIMH(BlockedStep):
     Notes
     -----
     The sampler statistic ``accept`` is the share of an iteration's moves that were accepted, over all subjects.
+    The joint move also records ``diverging``. It tunes itself before each chain's first draw, so a short ``tune`` does.
 
     Examples
     --------
@@ -67,7 +80,7 @@ class NlmeIMH(BlockedStep):
 
     name = "nlme_imh"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {"accept": (np.float64, [])}
+    stats_dtypes_shapes: Statistics = _STATISTICS
     _state_class = NlmeIMHState
 
     def __init__(
@@ -95,15 +108,36 @@ class NlmeIMH(BlockedStep):
         self._read(model.initial_point(random_seed=0) if initial_point is None else initial_point)
 
     def _read(self, point: Point) -> None:
-        self._conditional = FullConditional(self._model, self._moved, point, self._backend)
+        self._snapshot = Snapshot(self._model)
+        self._memory: Memory | Chain | None = None
+        self._joint: JointStep | None = None
+        try:
+            self._conditional = FullConditional(self._model, self._moved, point, self._backend)
+        except ModelError:
+            # Population variables among those to move tie the subjects together.
+            if not is_whole(self._model, self._moved):
+                raise
+            self._read_whole()
+            return
         problem = self._conditional.problem
         self._sampler = Sampler(problem, self._kernel, is_linearised(self._proposal, problem))
-        self._memory: Memory | None = None
+
+    def _read_whole(self) -> None:
+        if self._kernel != "imh" or self._proposal != "auto":
+            raise ValueError("kernel and proposal are for the random effects alone. Leave them out of a joint move.")
+        self._joint = JointStep(self._model, self._moved, self._backend)
+        self.stats_dtypes_shapes = _JOINT_STATISTICS
+        self.stats_dtypes = [{name: kind for name, (kind, _) in _JOINT_STATISTICS.items()}]
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, float]]]:
-        """Move the random effects once, given the rest of the point."""
-        if self._conditional.is_stale(thorough=self._memory is None):
+        """Move the variables once, given the rest of the point."""
+        if self._snapshot.is_stale(thorough=self._memory is None):
             self._read(point)
+        if self._joint:
+            assert not isinstance(self._memory, Memory)
+            self._memory, figures = self._joint.move(self.rng, self._memory, point)
+            return {**point, **self._memory.values}, [figures]
+        assert not isinstance(self._memory, Chain)
         theta = self._conditional.theta(point)
         phi = self._conditional.phi(point, self.rng)
         with working_on(self._sampler.problem):
@@ -113,12 +147,14 @@ class NlmeIMH(BlockedStep):
 
     @property
     def tuned(self) -> dict[str, Any] | None:
-        """What tuning has learnt, as plain arrays for ``sampling_state``."""
+        """What tuning has learnt, for ``sampling_state``."""
+        if isinstance(self._memory, Chain):
+            return {"chain": self._memory}
         return None if self._memory is None else asdict(self._memory)
 
     @tuned.setter
     def tuned(self, parts: dict[str, Any] | None) -> None:
-        self._memory = None if parts is None else Memory.from_dict(parts)
+        self._memory = None if parts is None else parts.get("chain") or Memory.from_dict(parts)
 
     def reset_tuning(self) -> None:
         self._memory = None

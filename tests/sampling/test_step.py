@@ -11,7 +11,7 @@ from pymc.step_methods.state import equal_dataclass_values
 from rich.progress import TextColumn
 from scipy import special, stats
 
-from pymc_saem import ModelError, NlmeIMH
+from pymc_saem import NlmeIMH
 from pymc_saem.integrate import modes
 from pymc_saem.sampling import proposals, sampler
 
@@ -215,8 +215,6 @@ def test_competence_and_bad_arguments():
         for name in ("proposal", "kernel", "backend"):
             with pytest.raises(ValueError, match=f"{name} must be one of"):
                 NlmeIMH(**{name: "best"})
-        with pytest.raises(ModelError, match="one subject at a time"):
-            NlmeIMH(["mean", "level"])
 
 
 def test_importing_leaves_pymcs_choice_of_steps_alone():

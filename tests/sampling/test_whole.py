@@ -4,12 +4,13 @@ import warnings
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special, stats
 
 import pymc_saem
-from pymc_saem import ConvergenceWarning, ModelError
+from pymc_saem import ConvergenceWarning, ModelError, pk
 from pymc_saem.model.compat import is_result, result_groups
 from pymc_saem.sampling import targets, whole
 from pymc_saem.sampling.checking import complaints
@@ -102,6 +103,23 @@ def test_eight_binary_groups():
     assert_follows(posterior["mu"], mu[:, 0], mass.sum(1))
     assert_follows(np.log(posterior["tau"]), log_tau, mass.sum(0))
     assert_follows(posterior["u"][..., 0], edges[1:] - 0.025, counts)
+
+
+def test_a_compartment_model_has_the_posterior_of_its_formula():
+    rng = np.random.default_rng(0)
+    times = np.array([1.0, 4, 10])
+    y = 10 * np.exp(-rng.lognormal(-2, 0.3, (6, 1)) * times) + rng.normal(0, 0.5, (6, 3))
+    doses = pd.DataFrame({"ID": range(6), "TIME": 0.0, "AMT": 10.0})
+    samples = pd.DataFrame({"ID": np.repeat(range(6), 3), "TIME": np.tile(times, 6), "DV": y.ravel()})
+    events = pk.read_events(pd.concat([doses, samples]).sort_values(["ID", "TIME"]))
+    with pm.Model():
+        clearance = pm.LogNormal("CL", pm.Normal("mu", -2, 1), 0.3, shape=6)
+        pk.error_model("y", events, pk.compartment_model(events, clearance, 1.0), additive=0.5)
+        posterior = pymc_saem.sample(random_seed=0, progressbar=False)["posterior"]
+    grid = np.linspace(-4, 0, 801)
+    subjects = stats.norm.pdf(y[:, :, None], 10 * np.exp(-np.exp(grid) * times[:, None]), 0.5).prod(1)
+    mass = (subjects @ stats.norm.pdf(grid[:, None], grid, 0.3)).prod(0) * stats.norm.pdf(grid, -2, 1)
+    assert_follows(posterior["mu"], grid, mass)
 
 
 def test_the_result_is_laid_out_as_pymcs():

@@ -5,7 +5,7 @@ The kernels go straight to LLVM, without Numba's type inference, which would cos
 
 import ctypes
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -90,31 +90,6 @@ class Compiled:
         )
         linked.function(n, draws, theta.shape[1], *(a.ctypes.data for a in arrays))
         return out
-
-    def bound(
-        self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray, out: np.ndarray
-    ) -> Callable[[], None]:
-        """A call that reads these very arrays and writes to ``out``, for a caller who makes thousands of small ones.
-
-        They are contiguous, with a θ for each draw and whole vectors of draws. The caller keeps this density alive.
-        """
-        linked = self._kernels.get(kernel) or self._compile(kernel)
-        n = len(subjects)
-        draws = phi.shape[2]
-        shapes = (
-            (self.program.n_population, draws),
-            (n, len(self.program.declared), draws),
-            (n, linked.n_outputs, draws),
-        )
-        given = zip((theta, phi, out), shapes, strict=True)
-        if draws % LANES or not all(
-            x.shape == shape and x.flags.c_contiguous and x.dtype == float for x, shape in given
-        ):
-            raise ValueError(f"theta {theta.shape}, phi {phi.shape} and out {out.shape} cannot be bound to the kernel")
-        room = np.empty(linked.n_shared * draws + linked.room)
-        arrays = np.array(subjects, np.int64), theta, phi, out, room, self._data[1].addresses, linked.calls
-        # Each pointer keeps its array alive.
-        return partial(linked.function, n, draws, draws, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
 
     def _compile(self, name: str) -> _Linked:
         with COMPILING:
