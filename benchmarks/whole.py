@@ -126,7 +126,7 @@ def agreement(options):
     """Each difference from NUTS, over its Monte Carlo error, should be standard normal."""
     print("| case | figures | rms z | largest |")
     for case in options.cases:
-        model = build(case, options.directories, centred=case in ("warfarin", "simulated_1000", "hiv_censored"))
+        model = build(case, options.directories, centred=case != "toenail")
         if model is None:
             continue
         runs = [sampler(model)(1, 5000)["posterior"] for sampler in (ours, by_nutpie)]

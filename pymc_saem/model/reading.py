@@ -148,11 +148,12 @@ class Reading:
             posed = pose(self._parts, backend, rewrite=rewrite)
         self.program = posed.program
         self.fallback = posed.fallback
+        with_priors = self.arguments["priors"]
         self.problem = replace(
             posed.problem,
             free=np.flatnonzero(~self.held & ~self.unused),
             full_bounded=population.bounded(self.tape, self.population),
-            full_log_prior=self._log_prior() if self.arguments["priors"] else None,
+            full_log_prior=population.LogPrior(Evaluation(self.tape, self.prior_terms)) if with_priors else None,
         )
 
     def with_terms(self, terms: Owned) -> "Reading":
@@ -177,13 +178,14 @@ class Reading:
         """The random effects that are not latent classes."""
         return [effect for effect in self.effects if not effect.n_classes]
 
-    def _log_prior(self) -> population.LogPrior:
-        """The density of the natural values, as `pymc.find_MAP` has it: no Jacobians."""
+    @cached_property
+    def prior_terms(self) -> list[Tensor]:
+        """The log density of θ's natural values, as `pymc.find_MAP` has it: no Jacobians."""
         parts = [self.tracer(penalty) for penalty in self.roles.penalties]
         for p in self.population:
             if not self.held[p.span].all():
                 parts.append(log_density(self.tracer, self.model, p.rv, p.natural))
-        return population.LogPrior(Evaluation(self.tape, parts))
+        return parts
 
     @cached_property
     def labels(self) -> list[str]:

@@ -11,7 +11,6 @@ from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.compiler.program import Program
 from pymc_saem.core.problem import Problem
 from pymc_saem.errors import ModelError, listed
-from pymc_saem.model.densities import log_density
 from pymc_saem.model.evaluation import Evaluation
 from pymc_saem.model.lowering import Lowering, NotLowered
 from pymc_saem.model.population import Given, LogPrior
@@ -43,7 +42,7 @@ class Posterior:
             raise ModelError(f"Crossed, tied or widely nested effects cannot be sampled. {_ELSEWHERE}")
         if reading.program is None:
             raise ModelError(f"Only a compiled model's posterior is sampled. {_ELSEWHERE} ({reading.fallback})")
-        terms = _prior_terms(reading)
+        terms = reading.prior_terms + _jacobians(reading)
         problem = replace(reading.problem, full_log_prior=LogPrior(Evaluation(reading.tape, terms)))
         return cls(reading, problem, standardised(reading.program, _lowered(reading, terms)))
 
@@ -54,14 +53,9 @@ class Posterior:
         return replace(self.problem, density=density, phi=np.zeros_like(self.problem.phi), full_log_prior=None)
 
 
-def _prior_terms(reading: Reading) -> list[Tensor]:
-    tracer = reading.tracer
-    terms = [tracer(penalty) for penalty in reading.roles.penalties]
-    for p in reading.population:
-        terms.append(log_density(tracer, reading.model, p.rv, p.natural))
-        if p.transform is not None:
-            terms.append(apply_transform(tracer, p.rv, p.transform, "log_jac_det", p.unconstrained))
-    return terms
+def _jacobians(reading: Reading) -> list[Tensor]:
+    transformed = [p for p in reading.population if p.transform is not None]
+    return [apply_transform(reading.tracer, p.rv, p.transform, "log_jac_det", p.unconstrained) for p in transformed]
 
 
 def _lowered(reading: Reading, terms: Sequence[Tensor]) -> Node:

@@ -17,7 +17,7 @@ TUNE = 250  # iterations by default: few, since the chains start in the bulk, wi
 
 _WINDOWS = (0.12, 0.36, 0.8)  # the shares of tuning after which the scales are estimated. The rest settles the step
 _SHORTEST_WINDOW = 8  # iterations: fewer say nothing of the scales
-_ACCEPTANCE = 0.8  # as in PyMC's NUTS
+_ACCEPTANCE = 0.9  # above NUTS's: a rejection loses the whole trajectory, and a step is cheap beside an iteration
 _LONGEST_STEP = 1.2  # leapfrog is unstable on a standard normal from 2
 _OLD_WEIGHT = 5.0  # in draws, of the last scales in the next
 _FAR = 0.5  # of a parameter's scale: the coordinates are fitted again if the chains settle further from their centre
