@@ -87,7 +87,11 @@ def warfarin_lag(path, centred):
         ka = log_normal("ka", 1, centred)
         V = log_normal("V", 5, centred, pm.Normal("female_V") * female)
         CL = log_normal("CL", 0.1, centred, pm.Normal("female_CL") * female)
-        f = pk.compartment_model(events, CL=CL, V=V, ka=ka, lag={1: lag})
+        # As a formula, since NUTS would call `compartment_model` through Python. Each subject has one dose, at time 0.
+        i = events.observation_subject
+        dose = events.table.groupby("ID", sort=False)["AMT"].max().to_numpy()
+        since = pt.maximum(events.observations["TIME"].to_numpy() - lag[i], 0)
+        f = concentration(pt, dose[i], since, ka[i], V[i], (CL / V)[i])
         pk.error_model("y", events, f, additive=positive("a", 1) + positive("b", 0.3) * f)
     return model
 
