@@ -11,11 +11,13 @@ nav:
       - tutorial.md
       - models.md
       - migrating.md
+      - lme4.md
   - Guides:
       - results.md
       - diagnostics.md
       - event-tables.md
       - pharmacokinetics.md
+      - dosing.md
       - censoring.md
       - studies.md
       - long-fits.md

@@ -49,6 +49,19 @@ def table_calls(fitted: Fitted) -> list[Call]:
     return list(dict.fromkeys(filter(None, calls)))
 
 
+def table_covariates(fitted: Fitted) -> dict[str, pd.Series]:
+    """The columns of the model's event table that have one value for each subject, and that a plot can show."""
+    found = {}
+    for events in dict.fromkeys(call.events for call in table_calls(fitted)):
+        for name in (name for name in events.table if name not in ALIASES):
+            by_subject = events.table[name].groupby(events.row_subject)
+            values = by_subject.first().set_axis(events.subjects).rename(name)
+            steady = len(values) == fitted.reading.subjects.count and by_subject.nunique().eq(1).all()
+            if steady and values.nunique() > 1 and (is_continuous(values) or values.nunique() <= MAX_STRATA):
+                found[name] = values
+    return found
+
+
 def covariate(fitted: Fitted, label: str, source: Source) -> Covariate:
     """From a column of the model's event table, a name in the model, or values by subject or by observation."""
     tables = list(dict.fromkeys(call.events for call in table_calls(fitted)))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pymc_saem.diagnostics.binning import MAX_STRATA, categories, is_continuous
 from pymc_saem.diagnostics.columns import Column, Source, Sources, subject_column, subject_covariates
+from pymc_saem.diagnostics.covariate_data import table_covariates
 from pymc_saem.diagnostics.effects import Scores, effect_scores
 from pymc_saem.diagnostics.fitted import Fitted
 from pymc_saem.errors import ModelError, listed
@@ -69,8 +70,8 @@ def covariates(
         The result of `fit`, and its model: by default the one in context.
     covariates
         Up to eight: a DataFrame or a dict, with a value for each subject or for each observation, or names of
-        `pymc.Data`. A DataFrame indexed by the subjects' labels is matched by them. By default the model's
-        `pymc.Data` and measured covariates that are constant within subjects.
+        `pymc.Data` or of an event table's columns. A DataFrame indexed by the subjects' labels is matched by them. By
+        default those of the model's data, measured covariates and columns that are constant within subjects.
     var_names
         Random effects, or elements such as ``"eta[CL]"``. By default all. The first eight are shown.
 
@@ -159,14 +160,19 @@ def _boxes(ax: Axes, effect: Scores, values: pd.Series) -> None:
 
 
 def covariate_columns(fitted: Fitted, given: Covariates | None) -> list[Column]:
+    of_table = {name: x for name, x in table_covariates(fitted).items() if name not in fitted.model.named_vars}
+
+    def read(source: Source) -> Column:
+        return subject_column(fitted, of_table.get(source, source) if isinstance(source, str) else source, "covariates")
+
     if given is None:
-        return subject_covariates(fitted)[:_MOST]
+        return [*subject_covariates(fitted), *map(read, of_table)][:_MOST]
     if isinstance(given, pd.DataFrame | Mapping):
         found = [Column(str(k), subject_column(fitted, x, f"covariates[{k!r}]").values) for k, x in given.items()]
     elif isinstance(given, list | tuple) and all(isinstance(x, str) or hasattr(x, "name") for x in given):
-        found = [subject_column(fitted, x, "covariates") for x in given]
+        found = [read(x) for x in given]
     else:
-        found = [subject_column(fitted, given, "covariates")]
+        found = [read(given)]
     if len(found) > _MOST:
         raise ValueError(f"There are {len(found)} covariates, and one figure holds {_MOST}. Plot them in groups.")
     return found

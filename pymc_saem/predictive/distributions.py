@@ -13,6 +13,7 @@ from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logcdf
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneConst
 from scipy.special import ndtri, ndtri_exp
@@ -41,6 +42,7 @@ class Distribution:
         self._shape = forward.shapes[name] if self._mask is None else self._mask.shape
         self._centre_graph = _centre_graph(self._observed)
         self._centre = self._expressions(self._centre_graph)
+        self._last: tuple[list[np.ndarray], np.ndarray] | None = None  # of `_reference_draws`
 
     def _shaped(self, x: np.ndarray) -> np.ndarray:
         x = np.broadcast_to(aligned(x, len(self._shape)), (len(x), *self._shape))
@@ -103,8 +105,16 @@ class Distribution:
         log_cdf = self._expressions(self._log_cdf(pt.constant(whole.astype(observed.distribution.dtype))))
         if log_cdf is not None:
             return np.asarray(ndtri_exp(np.minimum(self._shaped(log_cdf(values)[0])[0], 0)))
-        below = (self.uncensored(values, _DRAWS, np.random.default_rng(0)) <= y).sum(0)
+        below = (self._reference_draws(values) <= y).sum(0)
         return np.asarray(ndtri((below + 0.5) / (_DRAWS + 1)))
+
+    def _reference_draws(self, values: Given) -> np.ndarray:
+        """The last are kept: a random effect is scored many times, and its parents seldom change."""
+        above = set(ancestors(self._observed.distribution.owner.inputs, blockers=list(self._inputs.variables)))
+        parents = [values[rv.name] for rv in self._inputs.variables if rv in above]
+        if self._last is None or not all(map(np.array_equal, parents, self._last[0])):
+            self._last = parents, self.uncensored(values, _DRAWS, np.random.default_rng(0))
+        return self._last[1]
 
     def _standardised(self, values: Given, y: np.ndarray) -> np.ndarray:
         mean, spread = (x.astype(float) for x in Expressions(self._inputs, self._observed.parameters)(values))

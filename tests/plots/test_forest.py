@@ -43,6 +43,14 @@ def build(spelling):
     return model
 
 
+def test_the_columns_of_an_event_table_are_plotted_against_the_effects(fit):
+    model = build("event table")
+    idata = fit(build("centred in the model"))
+    assert [ax.get_xlabel() for ax in plots.covariates(idata, model).axes] == ["weight", "sex"]
+    [ax] = plots.covariates(idata, model, covariates="weight").axes
+    assert ax.dataLim.intervalx.tolist() == [50, 90]
+
+
 @pytest.fixture(scope="module")
 def fits(fit):
     """One result for each name of the random effect."""
