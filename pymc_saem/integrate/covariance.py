@@ -14,6 +14,8 @@ UNIDENTIFIED = "unidentified"
 _VANISHED = 2e-3  # the information of a logarithm at which the search stops: about so much is left to gain at its bound
 _LEAST_SLOPE = 1e-7  # a smaller score is rounding
 _LEAVING = 0.2  # the ratio of slope to curvature, near 1/2 or 1, of a likelihood that rises away from a bound
+_SPENT_SCORE = 0.02  # of a logarithm: about so much is left to gain at its bound...
+_SPENT_OUTER = 1e-4  # ...if the subjects' squared scores add up to no more than this
 _NO_SCORE = 1e-24  # the sum of squared scores of a parameter that no subject feels at all
 # Eigenvalues of the information, scaled to a unit diagonal:
 _SINGULAR = 1e-11  # below this a direction is flat
@@ -112,7 +114,11 @@ def _each_alone(evidence: Evidence, bounded: np.ndarray, least: float) -> np.nda
     """
     diagonal = evidence.matrix.diagonal()
     leaving = (diagonal < 0) & (np.abs(evidence.score) > np.maximum(_LEAST_SLOPE, _LEAVING * np.abs(diagonal)))
-    vanished = bounded & (np.abs(diagonal) < least) & ~leaving
+    # The information can be lost in its noise long before it vanishes. The subjects' scores are then the better guide.
+    noise = np.sqrt(np.square(evidence.errors.diagonal(axis1=1, axis2=2)).mean(0))
+    spent = (evidence.outer.diagonal() < _SPENT_OUTER) & (np.abs(evidence.score) < _SPENT_SCORE)
+    lost = spent & (np.abs(diagonal) < _NOISE_MARGIN * noise)
+    vanished = bounded & (((np.abs(diagonal) < least) & ~leaving) | lost)
     status = np.full(len(diagonal), ESTIMATED, object)
     status[vanished] = BOUNDARY
     status[(diagonal == 0) | (vanished & (evidence.outer.diagonal() < _NO_SCORE))] = UNIDENTIFIED

@@ -154,6 +154,10 @@ def totals(state: Sampled) -> Totals:
     return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:])
 
 
+def scores(state: Sampled) -> tuple[np.ndarray]:
+    return (state.integrals.pooled()[1][:, 1:],)
+
+
 def sharpen_score(state: Sampled, units: np.ndarray, budget: Budget) -> tuple[Sampled, Totals]:
     """``units`` maps errors of the score to errors that should each have a variance of at most one."""
     units = np.vstack([np.zeros(units.shape[1]), units])
@@ -166,9 +170,9 @@ def sharpen_likelihood(state: Sampled, aim: float, budget: Budget) -> tuple[Samp
     """Bring the log-likelihood's Monte Carlo error down to its aim. The scores stay as they were."""
     state, sums = _meet(state, np.eye(1 + len(state.theta), 1) / aim, budget, 0)
     pool, values, errors = sums.pooled()
-    scores = state.integrals.pooled()[1][:, 1:]
+    [subject_scores] = scores(state)
     variances = pool.sum(np.square(errors[:, :, 0]).sum(1))
-    return state, BySubject(values[:, 0], variances, scores, pool.mean(sums.effective_share))
+    return state, BySubject(values[:, 0], variances, subject_scores, pool.mean(sums.effective_share))
 
 
 def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> tuple[Sampled, Integrals]:

@@ -37,6 +37,7 @@ _BACKTRACK = 4  # a step that went downhill is divided by this
 # which doubles while it goes on, up to a limit. Once it has turned back a maximum lies between, and the stride halves.
 _STRIDE = 1.2
 _LONGEST_STRIDE = 2.4
+_REGROWTH = 1.3  # of a halved stride, in case noise turned it back. Twice over, that is less than the halving
 # The next round's points are allocated by this round's information, with this share of the scores' outer product. Off
 # the optimum the information alone can be nearly singular, and would then ask for far too many.
 _STEADYING = 0.05
@@ -96,7 +97,9 @@ class Round:
     def next_strides(self, newton: np.ndarray) -> np.ndarray:
         """Given Newton's step from where this round's has led."""
         strode = np.abs(self.step) == self.strides
-        onwards = np.where(self.strides < _STRIDE, self.strides, np.minimum(2 * self.strides, _LONGEST_STRIDE))
+        onwards = np.where(
+            self.strides < _STRIDE, _REGROWTH * self.strides, np.minimum(2 * self.strides, _LONGEST_STRIDE)
+        )
         back = np.minimum(self.strides, _STRIDE) / 2
         return np.where(strode, np.where(self.step * newton < 0, back, onwards), self.strides)
 
@@ -122,6 +125,7 @@ class Refinement:
                 survey = Survey.at(problem, last.survey.shards, theta, approach.scale, plan)
                 continue
             last = self._round(survey, approach, last, hurry=self.move and number <= _HURRIED_ROUNDS)
+            problem = last.survey.problem
             yield last
             if last.settled or not self.move or number == _ROUNDS or not np.isfinite(last.distance + survey.height):
                 return
@@ -134,28 +138,31 @@ class Refinement:
 
     def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, hurry: bool) -> tuple[Survey, float]:
         """Only as far as the step needs. Also returns the factor by which the aims stay loosened."""
-        high = longest_step(self.problem.bounded)
+        bounded = survey.problem.bounded
+        high = longest_step(bounded)
         for looseness, reach in ((_COARSE, _COARSE_REACH), (_LOOSE, self._trusted)) if hurry else ():
             survey = survey.sharpened(metric.responses * moving, self.aims.estimate.times(looseness))
             step = metric.step(survey.score, -high, high) * moving
             blur = np.sqrt(np.sum(metric.root * (survey.score_noise @ metric.root)))
-            heading = np.any(np.abs(step[self.problem.bounded]) > _HEADING_LOG)
+            heading = np.any(np.abs(step[bounded]) > _HEADING_LOG)
             if not metric.length(step) < reach + blur or (heading and looseness == _LOOSE):
                 return survey, looseness
         return survey.sharpened(metric.responses * moving, self.aims.estimate), 1
 
     def _round(self, survey: Survey, approach: Approach, last: Round | None, hurry: bool) -> Round:
-        bounded = self.problem.bounded
+        bounded = survey.problem.bounded
         high = longest_step(bounded)
         metric = last.metric if last else Metric.of(approach.curvature, bounded, approach.scale)
         moving = last.moving if last else np.ones(len(bounded), bool)
 
         survey, looseness = self._sharpened(survey, metric, moving, hurry) if len(bounded) else (survey, 1)
         coarse = looseness > 1
-        guess = self._guess(metric, metric.step(survey.score, -high, high) * moving)
+        guess = self._guess(metric, bounded, metric.step(survey.score, -high, high) * moving)
         rough, cheap = (last.rough, last.cheap) if last and coarse else survey.roughness(metric)
         survey = replace(survey, kinks=survey.kinks or rough.kinks or bool(last and last.survey.kinks))
         evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
+        survey = survey.with_logarithms(evidence.matrix)
+        bounded = survey.problem.bounded
 
         information = Information.of(evidence, bounded)
         if coarse and not information.definite and survey.problem.n_subjects > 2 * len(bounded):
@@ -167,23 +174,24 @@ class Refinement:
         error = information.estimate_error(survey.score_noise)
         distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
         miss = metric.length((step - guess) * (information.status == ESTIMATED))
-        settled = self.move and not coarse and information.definite and self._is_last(step, distance, miss, error)
+        # Along a plateau, a fraction of a standard error can lead anywhere.
+        reach = np.where(bounded, _TRUSTED_LOG, np.maximum(np.abs(survey.theta), approach.scale))
+        trusted = information.definite and np.all(np.abs(step) < reach) and self._is_last(step, distance, miss, error)
+        settled = bool(self.move and not coarse and trusted)
         return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough, cheap)
 
     @property
     def _trusted(self) -> float:
         return _TRUSTED * float(np.clip((self.problem.n_subjects / LARGE_STUDY) ** 0.25, 1, _MOST_TRUST))
 
-    def _guess(self, metric: Metric, step: np.ndarray) -> np.ndarray:
+    def _guess(self, metric: Metric, bounded: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The step, if it may prove to be the last; and otherwise none."""
         short = metric.length(step) < self._trusted + _GUESS_SLACK
-        return step * (
-            self.move and self.guesses and short and np.all(np.abs(step[self.problem.bounded]) < _GUESSED_LOG)
-        )
+        return step * (self.move and self.guesses and short and np.all(np.abs(step[bounded]) < _GUESSED_LOG))
 
     def _is_last(self, step: np.ndarray, distance: float, miss: float, error: float) -> bool:
         blur = error * np.sqrt(len(step))
-        short = distance < self._trusted + 2 * blur and np.all(np.abs(step[self.problem.bounded]) < _TRUSTED_LOG)
+        short = distance < self._trusted + 2 * blur
         return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
 
     def conclusion(self, last: Round, approach: Approach) -> tuple[np.ndarray, Marginal]:
@@ -191,9 +199,10 @@ class Refinement:
         survey = last.survey
         scale = approach.scale
         information = last.information
-        faint = self.problem.bounded & last.moving & (np.abs(information.matrix.diagonal()) < _AT_BOUND)
+        bounded = survey.problem.bounded
+        faint = bounded & last.moving & (np.abs(information.matrix.diagonal()) < _AT_BOUND)
         if faint.any():
-            information = Information.of(last.evidence, self.problem.bounded, _AT_BOUND)
+            information = Information.of(last.evidence, bounded, _AT_BOUND)
         shards, found = survey.likelihoods(self.aims.likelihood)
         mcse = float(np.sqrt(found.variance.sum()))
 
@@ -241,7 +250,9 @@ class Refinement:
             return np.zeros(len(at_bound))
         plan = Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
         above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, plan)
-        return at_bound * np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
+        fading = np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
+        # A logarithm that the user wrote was known by its heading away from zero.
+        return at_bound * np.where(self.problem.bounded, fading, np.sign(survey.theta))
 
     def _fault(self, last: Round, information: Information, mcse: float) -> str | None:
         if last.rough.jumps:

@@ -26,6 +26,12 @@ _PRIOR_LENGTH = 1e-6  # of a parameter's standard error with the others held: a 
 _ROUGHNESS_LENGTH = 0.5
 _LONGEST_LOG = 0.4  # a direction is shortened until one standard error along it moves no logarithm by more...
 _LONGEST_UNITS = 30  # ...and no other parameter by more of its conditional standard errors
+# A parameter fades away if it is so far from zero and heading on, with so little information, of which the subjects'
+# squared scores are so small a share. At a true maximum the two are about equal.
+_FAR_OUT = 5
+_FADED = 0.5
+_UNFELT = 0.1
+_ONE_WAY = 0.99  # the sum of the subjects' scores, against the sum of their sizes
 
 
 @frozen
@@ -85,6 +91,23 @@ class Survey:
         """With the Monte Carlo error of their sum brought down to its aim."""
         shards, parts = self.shards.advance(importance.sharpen_likelihood, aim.error, aim.budget)
         return shards, BySubject(*joined(parts))
+
+    def with_logarithms(self, information: np.ndarray) -> "Survey":
+        """Takes for bounded each parameter that is fading away like a logarithm or logit that the user wrote.
+
+        Its optimum is then at infinity, as that of logit(Emax) is when Emax is one. If all the subjects pull one way,
+        the parameter separates their outcomes instead, and has no estimate.
+        """
+        curvature = np.abs(information.diagonal())
+        unfelt = self.totals.outer.diagonal() < _UNFELT * curvature
+        fading = ~self.problem.bounded & (self.theta * np.sign(self.score) > _FAR_OUT) & (curvature < _FADED) & unfelt
+        if not fading.any():
+            return self
+        [scores] = self.shards.joined(importance.scores)
+        fading &= np.abs(scores.sum(0)) < _ONE_WAY * np.abs(scores).sum(0)
+        bounded = self.problem.full_bounded.copy()
+        bounded[self.problem.free[fading]] = True
+        return replace(self, problem=replace(self.problem, full_bounded=bounded))
 
     def roughness(self, metric: Metric) -> tuple[Roughness, np.ndarray]:
         """In θ; and which parameters change nothing but a Gaussian prior that is smooth in them."""

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 import pymc_saem
 from pymc_saem import ConvergenceWarning
+from tests import exact
 from tests.exact import linear
 
 TIME = np.linspace(0, 1, 5)
@@ -183,3 +184,23 @@ def test_a_calendar_year_as_a_covariate_is_no_ridge():
     plain = fitted(visit, 0)
     dated = fitted(2020 + visit, float(plain["estimate"]["slope"]) * visit)  # which leaves a slope of zero
     assert float(dated["std_error"]["slope"]) == pytest.approx(float(plain["std_error"]["slope"]), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_logit_that_the_user_wrote_can_be_at_its_bound(seed):
+    """The data ask for a plateau a little above one, so the likelihood is highest where the logit is infinite."""
+    rng = np.random.default_rng(1)
+    x = np.linspace(0, 1, 4)
+    y = rng.normal(0, 1, (40, 1)) + 1.1 * x + rng.normal(0, 0.4, (40, 4))
+    with pm.Model():
+        level = pm.Normal("level", pm.Flat("mean"), pm.HalfFlat("omega"), shape=40)
+        plateau = pm.Deterministic("plateau", pm.math.sigmoid(pm.Flat("logit")))
+        pm.Normal("y", level[:, None] + plateau * x, pm.HalfFlat("sigma"), observed=y)
+        idata = pymc_saem.fit(random_seed=seed, progressbar=False)
+
+    def log_likelihood(mean, omega, sigma):
+        return exact.linear((y - x).ravel(), np.arange(40).repeat(4), mean, np.ones((160, 1)), omega**2, sigma)
+
+    exact.assert_matches(idata, exact.maximise(log_likelihood, {"mean": 0, "omega": 1, "sigma": 0.4}))
+    assert idata["estimate"]["logit"] == np.inf
+    assert idata["estimate"]["plateau"] == 1
