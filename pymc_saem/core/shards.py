@@ -18,6 +18,7 @@ import numpy as np
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem._util.seeds import child
+from pymc_saem._util.stages import counted
 from pymc_saem.core.executors import Cluster, Executor
 from pymc_saem.core.problem import Density, Problem
 from pymc_saem.core.working import one_blas_thread, working_on
@@ -100,7 +101,7 @@ class Shards(Generic[S]):
         """The result for each shard, of work that only reads its state."""
         small = len(self._states) == 1 and self._states[0].problem.n_subjects < _WORTH_FINDING_BLAS
         with nullcontext() if small else one_blas_thread():
-            return list(self._executor.map(partial(_apply, work, args), self._states))
+            return list(counted(self._executor.map(partial(_apply, work, args), self._states), len(self._states)))
 
     def advance(self, work: Callable[..., tuple[Next, T]], *args: object) -> tuple["Shards[Next]", list[T]]:
         """The next shards and each one's result, of work that returns both and may draw from the state's ``rng``.
@@ -169,7 +170,7 @@ class ClusterShards(Shards[S]):
                 place = {"workers": [threads[k * len(threads) // len(self._states)]], "allow_other_workers": True}
             states.append(client.submit(step, self._density, state, key=(name, k), **place))
         results = client.map(operator.itemgetter(1), states, key=f"{name}-result")
-        return self._holding(states), list(client.gather(results))
+        return self._holding(states), list(counted((result.result() for result in results), len(results)))
 
 
 def _apply(work: Callable[..., T], args: tuple[object, ...], state: Shard) -> T:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_saem._util.frozen import frozen
+from pymc_saem._util.stages import stage
 from pymc_saem.fitting.optima import optima_group
 from pymc_saem.fitting.search import Standing
 from pymc_saem.integrate import draws
@@ -30,6 +31,7 @@ class Drawn:
     shrinkage: Shrinkage = field(default_factory=Shrinkage.unknown)
 
     @classmethod
+    @stage("subjects")
     def at(cls, estimate: Estimate, quantities: Quantities, record: Mapping[str, Any]) -> "Drawn":
         found = estimate.marginal
         if found is None or not np.isfinite(found.log_likelihoods.sum()):

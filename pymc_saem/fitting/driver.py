@@ -14,6 +14,7 @@ from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath
 from pymc_saem._util.progress import Progress
 from pymc_saem._util.seeds import entropy
+from pymc_saem._util.stages import watched_by
 from pymc_saem.core.executors import in_threads
 from pymc_saem.core.working import working_on
 from pymc_saem.errors import ConvergenceWarning, ModelError
@@ -100,7 +101,7 @@ def fit(
     random_seed
         An integer or a `numpy.random.Generator`. The result records the seed used.
     progressbar
-        Show the phase and the present estimates.
+        Show the phase, how far a long stage has come, and the present estimates.
 
     Returns
     -------
@@ -178,14 +179,23 @@ def _watched(
 ) -> tuple[Standing, Drawn | None]:
     """Run the search and make the draws. After Ctrl-C there are none, and the standing is the last one reached."""
     standing = None
+    phase = ""
+
+    def show_stage(name: str, done: float) -> None:
+        if standing is not None:
+            _show(progress, f"{phase}: {name} {done:.0%}", standing, search.count)
+
     try:
-        for standing in search.standings(tally):
-            if store:
-                store.keep(standing)
-            _show(progress, standing.current.estimate.phase, standing, search.count)
-        assert standing is not None
-        _show(progress, "drawing", standing, search.count)
-        return standing, Drawn.at(standing.reached.estimate, quantities, record)
+        with watched_by(show_stage):
+            for standing in search.standings(tally):
+                if store:
+                    store.keep(standing)
+                phase = standing.current.estimate.phase
+                _show(progress, phase, standing, search.count)
+            assert standing is not None
+            phase = "drawing"
+            _show(progress, phase, standing, search.count)
+            return standing, Drawn.at(standing.reached.estimate, quantities, record)
     except KeyboardInterrupt:
         if standing is None:
             raise

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
+from pymc_saem._util.stages import stage
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.covariance import Information, given
 from pymc_saem.methods.profiles import STRIDE, Point, Profiler
@@ -103,6 +104,7 @@ class Shape:
         return steps
 
 
+@stage("weak directions")
 def probed(profiler: Profiler, shape: Shape, outer: np.ndarray) -> Shape:
     """Profile the weakest parameter, hold it, and go on until none is weak. ``outer`` is that of the scores."""
     problem = profiler.survey.problem

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
+from pymc_saem._util.stages import stage
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards, joined, summed
 from pymc_saem.integrate import importance, louis
@@ -47,6 +48,7 @@ class Survey:
     prior_curvature: np.ndarray
 
     @classmethod
+    @stage("proposals")
     def at(
         cls, problem: Problem, shards: Shards[Conditionals], theta: np.ndarray, scale: np.ndarray, plan: importance.Plan
     ) -> "Survey":
@@ -76,17 +78,20 @@ class Survey:
         """By more than the noise of both. A height that could not be computed is below any."""
         return not self.height > other.height - _NOISE_MARGIN * (self.error + other.error) - _LEAST_MARGIN
 
+    @stage("score")
     def nearby(self, theta: np.ndarray, scale: np.ndarray, level: int) -> "Survey":
         """A coarse pass at a θ so near that what has been learnt of the subjects still serves."""
         shards, _ = self.shards.advance(importance.resample, theta, level)
         totals = Totals(*shards.total(importance.totals))
         return Survey(self.problem, theta, shards, totals, self.kinks, *self.problem.prior_terms(theta, scale))
 
+    @stage("score")
     def sharpened(self, responses: np.ndarray, aim: Aim) -> "Survey":
         """``responses`` maps errors of the score to those that should each meet the aim."""
         shards, totals = self.shards.advance(importance.sharpen_score, responses / aim.error, aim.budget)
         return replace(self, shards=shards, totals=Totals(*summed(totals)))
 
+    @stage("likelihood")
     def likelihoods(self, aim: Aim) -> tuple[Shards[Sampled], BySubject]:
         """With the Monte Carlo error of their sum brought down to its aim."""
         shards, parts = self.shards.advance(importance.sharpen_likelihood, aim.error, aim.budget)
@@ -122,6 +127,7 @@ class Survey:
         found = self.shards.map(_roughness, kernel, self._directions(metric, which, _ROUGHNESS_LENGTH))
         return Roughness(*map(any, zip(*found, strict=True)))
 
+    @stage("information")
     def evidence(self, near: np.ndarray, metric: Metric, aims: Aims, kinks: bool, cheap: np.ndarray) -> Evidence:
         """With the information at a θ ``near`` this one, to which the points are carried.
 

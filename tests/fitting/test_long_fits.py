@@ -16,6 +16,7 @@ import xarray as xr
 import pymc_saem
 from pymc_saem import ConvergenceWarning, ModelError, Schedule
 from pymc_saem._util.progress import Progress
+from pymc_saem.core import shards
 from pymc_saem.fitting import checkpoint
 from pymc_saem.model.compat import result_groups
 from tests.exact import assert_matches, linear, maximise
@@ -81,6 +82,15 @@ def interrupt(patch, when, action=press_ctrl_c):
     patch.setattr(checkpoint, "_INTERVAL", 0)
     patch.setattr(checkpoint, "_WORK_PER_WRITE", 0)
     return seen
+
+
+def test_the_bar_counts_the_shards_of_a_long_stage(monkeypatch):
+    monkeypatch.setattr(shards, "shard_count", lambda problem: 2)
+    seen = interrupt(monkeypatch, lambda *_: False)
+    fit()
+    phases = [phase for phase, _, _ in seen]
+    for stage in ("refining: proposals", "refining: information", "refining: likelihood", "drawing: subjects"):
+        assert phases[phases.index(f"{stage} 50%") + 1] == f"{stage} 100%"
 
 
 def test_scattered_starts_find_the_swapped_optimum(answer):
