@@ -1,6 +1,7 @@
 """Published analyses, from their own starting values: the time, the likelihood, and the agreement between seeds.
 
-    python benchmarks/published.py DIRECTORY [--cases tumour tmdd] [--seeds 3] [--method focei] [--unrefined] [--cores 2]
+    python benchmarks/published.py DIRECTORY [--cases tumour tmdd] [--seeds 3] [--method focei] [--unrefined]
+        [--cores 2]
 
 DIRECTORY has models.py, whose dict CASES holds a function that builds each model, and published.json, which has each
 run's tool, cpu_seconds and log_likelihood. Every fit is the first of a new process with an empty cache.

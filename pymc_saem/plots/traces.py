@@ -50,14 +50,16 @@ def convergence(idata: Result, var_names: str | Sequence[str] | None = None) -> 
     estimates = natural_values(idata)
     errors = np.sqrt(fit["covariance"].values.diagonal())
 
+    by_saem = any(str(name).startswith("acceptance_") for name in trace)
     figure, axes = style.panels(min(len(chosen), _MOST), 4, (2.7, 1.9), sharey=False)
     for ax, k in zip(axes, chosen, strict=False):
-        ax.plot(paths[:, k], color=style.BLUE, label="SAEM")
+        ax.plot(paths[:, k], color=style.BLUE, label="SAEM" if by_saem else "iterates")
         ax.axhline(estimates[k], color=style.BLACK, linestyle="--", linewidth=1, label="estimate")
         if errors[k] > 0:
             ends = estimates[k] - errors[k], estimates[k] + errors[k]
             ax.axhspan(*ends, color=style.ORANGE, alpha=0.25, linewidth=0, label="± 1 standard error")
-        ax.axvline(trace.attrs["exploration"], color=style.GREY, linestyle=":", label="end of exploration")
+        if by_saem:
+            ax.axvline(trace.attrs["exploration"], color=style.GREY, linestyle=":", label="end of exploration")
         ax.set_title(style.text(quantity_labels(idata)[k], 28), fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label = "iteration"

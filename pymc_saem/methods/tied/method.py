@@ -28,7 +28,8 @@ _ESTIMATE_ERROR = 0.03
 _MANY_EFFECTS = 100  # beyond which the first may grow with the root of their number
 _WORST_ESTIMATE_ERROR = 0.25  # from which the correction is given up
 _FEWEST_EFFECTIVE = 15  # draws; with fewer, the errors themselves are unknown
-_SLIGHT = 0.3  # standard errors: a correction that moves the estimate less hardly changes the information...
+# One Newton step with Laplace's information misses by about its square, in standard errors, over √effects.
+_SLIGHT = 0.01  # a correction with a smaller miss hardly changes the information...
 _COSTLY = 1e7  # ...which is then left as it is, if differencing the correction would take more work than this
 _STILL_CENTRED = 1.0  # standard errors that a sample may be carried from where it was centred
 _ROUNDS = 6  # each with a new sample
@@ -172,7 +173,8 @@ def _climb(
 def _slight_move(point: Corrected, summit: Summit, effort: Effort) -> Laplace | None:
     """Where one Newton step ends, if that is all that is worth doing."""
     step = summit.information.covariance @ point.score
-    if step @ point.score > _SLIGHT**2 or effort.work * len(step) < _COSTLY:
+    miss = step @ point.score / np.sqrt(len(point.sample.centre))
+    if miss > _SLIGHT or effort.work * len(step) < _COSTLY:
         return None
     moved = point.laplace.at(point.theta + step)
     return moved if np.isfinite(moved.height) else None
