@@ -8,7 +8,6 @@ from pymc_saem.integrate.points import MAX_LEVEL
 
 LARGE_STUDY = 1000  # subjects, beyond which the work allowed grows in proportion
 _COMFORTABLE = 5e7  # operations in one stage, which nobody notices. With more, the variance allowed grows in step
-_MOST_SPENT = 800  # times the comfortable work. Then no points are added, and the fit warns if they were needed
 _UNKNOWN_COST = 3e4  # operations, for a density that has no program to count
 _WORTH_GAINING = 0.3  # if the subjects that can get more points hold less of the variance than this, nothing is done
 # A round doubles the points of the subjects that hold this share of the variance: the excess times the first figure,
@@ -27,6 +26,7 @@ class Budget:
 
     n_subjects: int
     slack: float  # the most by which a costly stage may multiply the variance that it aims for
+    most: float  # times the comfortable work. Then no points are added, and the fit warns if they were needed
 
 
 @frozen
@@ -36,13 +36,14 @@ class Allocation:
     allowed: float  # this shard's share of that total
     load: float  # of one point in each replicate, as a share of the comfortable work
     most_slack: float
+    most_spent: float
 
     @classmethod
     def of(cls, problem: Problem, budget: Budget, evaluations: int) -> "Allocation":
         """For one shard's problem, if each point takes so many evaluations of the density."""
         share = problem.n_real_subjects / budget.n_subjects
         comfortable = share * _COMFORTABLE * max(1, budget.n_subjects / LARGE_STUDY)
-        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack)
+        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack, budget.most)
 
     def neediest(
         self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0, highest: np.ndarray | int = MAX_LEVEL
@@ -52,7 +53,7 @@ class Allocation:
         total = variance.sum(0)
         allowed = self.allowed * max(slack, min(spent, self.most_slack))
         share = variance[:, total > allowed].sum(1) * (level < np.minimum(highest, MAX_LEVEL))
-        if spent > _MOST_SPENT or share.sum() <= _WORTH_GAINING * max(allowed, total.max() - share.sum()):
+        if spent > self.most_spent or share.sum() <= _WORTH_GAINING * max(allowed, total.max() - share.sum()):
             return np.zeros(0, int)
         order = np.argsort(-share / 2.0**level, kind="stable")
         excess = 1 - allowed / total.max()

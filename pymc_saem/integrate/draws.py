@@ -66,7 +66,8 @@ def spans(n_subjects: int) -> list[tuple[int, int]]:
 
 def weighted(state: Sampled, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     """Some points of one importance sample, and their weights."""
-    u, log_q = points.locate(points.lattice(state.integrals.shifts[:, :, :1], start, stop))
+    everyone = np.arange(state.problem.n_subjects)
+    u, log_q = state.locate(everyone, points.lattice(state.integrals.shifts[:, :, :1], start, stop))
     phi = state.proposal.place(u)
     log_q += (state.offset - state.proposal.log_volume)[:, None]
     return phi, points.weights(state.problem.value(state.theta, phi) - log_q)
@@ -85,7 +86,7 @@ def draw(state: Sampled, chains: int, draws: int, thetas: np.ndarray) -> tuple[S
     carrying_is_enough = n > _MANY_SUBJECTS and np.abs(steps[problem.bounded]).max(initial=0) < _SHORT_STEP
     total = (draws + _WARM_UP) * chains
     for part in points.blocks(np.arange(n), total * d // 4):
-        u, log_q = points.locate(points.random_cells(state.rng, (len(part), d, total)))
+        u, log_q = state.locate(part, points.random_cells(state.rng, (len(part), d, total)))
         phi = state.proposal[part].place(u)
         log_weight = (problem.value(state.theta, phi, part) - log_q).reshape(len(part), chains, -1)
         held = held_candidates(state.rng, log_weight)[:, :, _WARM_UP:].reshape(len(part), -1)

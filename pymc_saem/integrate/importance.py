@@ -1,7 +1,7 @@
 """Importance sampling on one shard. Independent replicates of the points give every figure its Monte Carlo error."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pymc_saem.integrate import other_modes, points
 from pymc_saem.integrate.allocation import Allocation, Budget
 from pymc_saem.integrate.coarsening import coarsest
 from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.other_modes import Spanning
 from pymc_saem.integrate.proposal import Proposals, learn
 from pymc_saem.integrate.roughness import along_effects
 from pymc_saem.integrate.transport import Transport
@@ -25,7 +26,15 @@ _LARGEST_PILOT_LEVEL = 12
 _POOR_LEVEL = 8  # a subject that passes it, and its forecast by two, has a poor proposal and starts again
 _SLACK = 1.5  # a final pass may miss its aim's variance by this factor, since the estimate of that is rough
 _MOST_GAIN = 8  # a variance that seems to fall by more at one doubling has been lucky
+# With fewer effects, a lattice copes with a poor proposal. With more, no pilot could fit a mixture.
+_MIXABLE = range(5, 21)
+_MOST_SPANNED = 9  # effects, up to which one Gaussian over several modes covers them better than a mixture does
+_TRIAL_LEVEL = 6  # of the points that tell whether a subject needs one: it does if...
+_POOR_SHARE = 0.2  # ...a smaller share of them is effective
+_STALE_SHARE = 0.03
 _UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
+
+P = TypeVar("P", bound=Proposals)
 
 
 @frozen
@@ -121,19 +130,35 @@ def sample(
 ) -> tuple[Sampled, bool]:
     """Move to θ, fit the proposals, and integrate, in a study of this size. Also says whether there are kinks."""
     known_single = isinstance(state, Proposals) and not len(state.several_modes)
+    carried = state.shifted(theta) if isinstance(state, Proposals) and state.mixtures is not None else None
     state = state.moved(theta).at_modes(plan.restart)
     if not plan.hasty:
         state = replace(state, problem=coarsest(state, n_subjects))
     spanning = None
     if not (known_single or plan.hasty):
         state, spanning = other_modes.search(state)
+    if carried is not None:
+        spanning = Spanning.over(spanning, carried.proposal, carried.mixed)
     found = learn(state, scale, spanning, plan.correct_transport, plan.hasty)
+    if carried is not None:
+        found = found.keeping_mixtures(carried)
 
     rough = along_effects(found.rng, found.problem, theta, found.proposal)
     if rough.jumps and not found.jumps:
         found = replace(found, jumps=True, transport=Transport.still(found.proposal.mean, len(theta)))
+    if not plan.hasty and found.problem.n_effects in _MIXABLE:
+        found = _mixed_where_poor(found, _integrate(found, np.full(found.problem.n_subjects, _TRIAL_LEVEL), 0))
     levels = _first_levels(found, plan.level)
     return found.becoming(Sampled, integrals=_integrate(found, levels, len(theta))), rough.kinks
+
+
+def _mixed_where_poor(state: P, sums: Integrals) -> P:
+    """A mixture that has been carried far from where it was fitted is fitted again."""
+    d = state.problem.n_effects
+    poor = np.flatnonzero(sums.effective_share < np.where(state.mixed, _STALE_SHARE, _POOR_SHARE))
+    if d <= _MOST_SPANNED:
+        poor = np.setdiff1d(poor, state.several_modes)
+    return state.with_mixtures(poor) if len(poor) and d in _MIXABLE else state
 
 
 def resample(state: Sampled, theta: np.ndarray, level: int) -> tuple[Sampled, None]:
@@ -188,7 +213,7 @@ def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> t
         return state, first
 
     hard = level > np.maximum(first.level, points.first_level(d) + _HARD_LEVELS)
-    state = _relearn(state, np.flatnonzero(hard), level, n_scores)
+    state = _relearn(_mixed_where_poor(state, first), np.flatnonzero(hard), level, n_scores)
     # Keeping the points that chose the levels would bias every subject in one direction.
     return _top_up(state, _integrate(state, level, n_scores), units, allocation)
 
@@ -224,7 +249,7 @@ def _relearn(state: Sampled, which: np.ndarray, level: np.ndarray, n_scores: int
     for size in np.unique(sizes):
         state = state.relearnt(which[sizes == size], 2 * size)
         if n_scores:
-            state = state.corrected(which[sizes == size], size)
+            state = state.corrected(which[(sizes == size) & ~state.mixed[which]], size)
     return state
 
 
@@ -256,13 +281,14 @@ def _accumulate(state: Proposals, sums: Integrals, which: np.ndarray, start: int
         for part in points.blocks(which, (last - first) * width):
             proposal = state.proposal[part]
             cells = points.lattice(sums.shifts[part], first, last)
-            u, log_q = points.locate(cells)
+            u, log_q = state.locate(part, cells)
             phi = proposal.place(u)
             out = state.problem.evaluate("gradient" if n_scores else "value", state.theta, phi, part)
             log_q += (sums.offset[part] - proposal.log_volume)[:, None]
             weight = points.weights(out[:, 0] - log_q)
             sums.weight[part] += weight.reshape(len(part), REPLICATES, -1).sum(2)
-            sums.normal[part] += points.normal_weights(cells).reshape(len(part), REPLICATES, -1).sum(2)
+            normal = np.where(state.mixed[part, None], 1, points.normal_weights(cells))
+            sums.normal[part] += normal.reshape(len(part), REPLICATES, -1).sum(2)
             sums.square[part] += np.einsum("nm,nm->n", weight, weight)
             if n_scores:
                 transport = state.transport[part]

@@ -85,7 +85,7 @@ def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np
 
 def _located(state: Sampled, part: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     """Some subjects' points in standard coordinates, and what to take from a log density to get its log weight."""
-    u, log_q = points.locate(points.lattice(state.integrals.shifts[part], start, stop))
+    u, log_q = state.locate(part, points.lattice(state.integrals.shifts[part], start, stop))
     log_q += (state.integrals.offset[part] - state.proposal[part].log_volume)[:, None]
     return u, log_q
 

@@ -42,6 +42,15 @@ class Spanning:
     subjects: np.ndarray
     gaussian: Gaussian
 
+    @classmethod
+    def over(cls, found: "Spanning | None", gaussians: Gaussian, known: np.ndarray) -> "Spanning":
+        """Those that were found, and the subjects in the mask ``known``, which keep their own Gaussians."""
+        if found is None:
+            return cls(np.flatnonzero(known), gaussians[known])
+        new = ~known[found.subjects]
+        subjects = np.union1d(np.flatnonzero(known), found.subjects)
+        return cls(subjects, gaussians.updated(found.subjects[new], found.gaussian[new])[subjects])
+
 
 def candidates(
     problem: Problem, theta: np.ndarray, known: tuple[Gaussian, np.ndarray], starts: Gaussian, linearised: bool
@@ -74,16 +83,20 @@ def search(state: Conditionals) -> tuple[Conditionals, Spanning]:
     return tried, spanning
 
 
-def _from_prior(state: Conditionals, which: np.ndarray, count: int) -> tuple[Conditionals, Spanning]:
+def scattered(state: Conditionals, which: np.ndarray, count: int = _STARTS) -> Candidates:
     """Search from ``count`` draws of a widened prior, in opposite pairs."""
     d = state.problem.n_effects
-    modes = state.modes[which]
-    peak = state.peak[which]
     prior = state.prior[np.repeat(which, count)]
     u = _SPREAD * state.rng.standard_normal((len(which), count // 2, d, 1))
     starts = replace(prior, mean=prior.place(np.concatenate([u, -u], axis=1).reshape(-1, d, 1))[:, :, 0])
-    found = candidates(state.problem.take(which), state.theta, (modes, peak), starts, state.linearised)
+    known = state.modes[which], state.peak[which]
+    return candidates(state.problem.take(which), state.theta, known, starts, state.linearised)
 
+
+def _from_prior(state: Conditionals, which: np.ndarray, count: int) -> tuple[Conditionals, Spanning]:
+    modes = state.modes[which]
+    peak = state.peak[which]
+    found = scattered(state, which, count)
     highest = found.peak.max(1)
     better = highest > peak + HIGHER
     best = found.chosen(found.peak.argmax(1))[better]

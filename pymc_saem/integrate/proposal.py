@@ -11,11 +11,14 @@ from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.integrate import points
 from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.mixtures import Mixtures, fit_mixtures, loses_a_mode
 from pymc_saem.integrate.moments import WIDER, Fitted, fit_moments, settled_moments
-from pymc_saem.integrate.other_modes import Spanning
+from pymc_saem.integrate.other_modes import Spanning, scattered
 from pymc_saem.integrate.transport import Transport, unwhitened
 
 _SHEARED = 6  # effects, up to which a correction of the transport may shear: beyond, a pilot cannot pay for d² terms
+_MIXTURE_PILOT = 1024  # points, from which a mixture's transport is learnt
+_MIXTURE_VALUES = 12_000  # that fitting a mixture holds, for each effect
 _LEAST_RIDGE = 1e-10  # of the trace, to keep the normal equations regular
 
 
@@ -24,6 +27,56 @@ class Proposals(Conditionals):
     proposal: Gaussian  # at the conditional moments; `points` gives it heavy tails
     offset: np.ndarray  # about the largest log weight under it
     several_modes: np.ndarray  # the subjects whose proposal spans more than one
+    mixtures: Mixtures | None  # that take its place for some subjects, in its standard coordinates
+
+    @property
+    def mixed(self) -> np.ndarray:
+        """Whether each subject's proposal is a mixture."""
+        return np.zeros(len(self.offset), bool) if self.mixtures is None else self.mixtures.used
+
+    def locate(self, part: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `points.locate`, for some subjects."""
+        u, log_q = points.locate(cells)
+        if self.mixtures is not None:
+            mixed = self.mixed[part]
+            u[mixed], log_q[mixed] = self.mixtures[part[mixed]].locate(cells[mixed])
+        return u, log_q
+
+    def with_mixtures(self, which: np.ndarray) -> Self:
+        """For some subjects, unless that would lose a mode which their proposal may cover.
+
+        The stencil's transport suits a Gaussian, so theirs is learnt from none.
+        """
+        n, d = self.proposal.mean.shape
+        state = self.with_prior()
+        mixtures = self.mixtures or Mixtures.unused(n, d)
+        for part in points.blocks(which, _MIXTURE_VALUES * d):
+            some = self.problem.take(part)
+            fitted, found = fit_mixtures(self.rng, some, self.theta, self.proposal[part], state.prior[part])
+            kept = np.ones(len(part), bool)
+            at_risk = np.isin(part, self.several_modes) | self.mixed[part]
+            if at_risk.any():
+                kept = ~(at_risk & loses_a_mode(fitted, found, scattered(state, part)))
+            state = state.with_moments(part[kept], fitted[kept])
+            mixtures = mixtures.updated(part[kept], found[kept])
+            which = np.setdiff1d(which, part[~kept])
+        centre = updated(self.transport.centre, which, state.proposal.mean[which])
+        transport = Transport(centre, updated(self.transport.field, which, 0))
+        several = np.setdiff1d(self.several_modes, which)
+        state = replace(state, mixtures=mixtures, transport=transport, several_modes=several)
+        return state.corrected(which, _MIXTURE_PILOT)
+
+    def keeping_mixtures(self, earlier: "Proposals") -> Self:
+        """With the mixtures of a state at the same θ, whose Gaussians were given to `learn` as spanning ones."""
+        mixed = earlier.mixed
+        centre = updated(self.transport.centre, mixed, earlier.transport.centre[mixed])
+        return replace(
+            self,
+            offset=updated(self.offset, mixed, earlier.offset[mixed]),
+            several_modes=np.setdiff1d(self.several_modes, np.flatnonzero(mixed)),
+            mixtures=earlier.mixtures,
+            transport=Transport(centre, updated(self.transport.field, mixed, earlier.transport.field[mixed])),
+        )
 
     def with_moments(self, which: np.ndarray, fitted: Fitted) -> Self:
         proposal = self.proposal.updated(which, fitted.gaussian)
@@ -39,8 +92,8 @@ class Proposals(Conditionals):
         return replace(self, theta=theta, proposal=proposal, modes=modes, transport=self.transport.after(flow))
 
     def relearnt(self, which: np.ndarray, size: int) -> Self:
-        """After one more pilot for some subjects. Those with several modes keep their proposal."""
-        single = np.setdiff1d(which, self.several_modes)
+        """After one more pilot for some subjects. Those with several modes or a mixture keep their proposal."""
+        single = np.setdiff1d(which[~self.mixed[which]], self.several_modes)
         if not len(single):
             return self
         fitted = fit_moments(self.rng, self.problem.take(single), self.theta, self.proposal[single], size, WIDER)
@@ -72,7 +125,7 @@ def learn(
     spanning = spanning or Spanning(np.zeros(0, int), state.modes[:0])
     proposal = state.modes.updated(spanning.subjects, spanning.gaussian)
     offset = state.peak + proposal.log_volume
-    found = state.becoming(Proposals, proposal=proposal, offset=offset, several_modes=spanning.subjects)
+    found = state.becoming(Proposals, proposal=proposal, offset=offset, several_modes=spanning.subjects, mixtures=None)
 
     single = np.delete(np.arange(problem.n_subjects), spanning.subjects)
     size = 2 ** (points.first_level(problem.n_effects) + 1)
@@ -96,7 +149,7 @@ def _correction(state: Proposals, part: np.ndarray, size: int) -> np.ndarray:
     p = len(state.theta)
     proposal = state.proposal[part]
     transport = state.transport[part]
-    u, log_q = points.pilot(state.rng, n, d, size)
+    u, log_q = state.locate(part, points.pilot_cells(state.rng, n, d, size))
     phi = proposal.place(u)
     out = state.problem.evaluate("gradient", state.theta, phi, part)
     weight = points.normalised(out[:, 0] - log_q)[0][:, None]

@@ -24,6 +24,10 @@ _STD_ERROR_EASING = 1.3  # it eases faster, as the information is the costliest 
 _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
 _STD_ERROR_LIMIT = 0.035
+# It stops at so many times the comfortable work: tens of seconds. The likelihood is found once, and needs no gradient.
+_MOST_FOR_LIKELIHOOD = 3200
+_MOST_FOR_ESTIMATE = 800
+_MOST_FOR_INFORMATION = 500
 
 _FIRST_PASS_WORK = 3e5  # operations for each replicate of the first pass, which may then have up to...
 _SPARE_LEVELS = 2  # ...this many levels more than the least
@@ -38,11 +42,11 @@ class Aim(NamedTuple):
     budget: Budget
 
     @classmethod
-    def up_to(cls, error: float, limit: float, n_subjects: int) -> "Aim":
-        return cls(error, Budget(n_subjects, max(limit / error, 1) ** 2))
+    def up_to(cls, error: float, limit: float, most: float, n_subjects: int) -> "Aim":
+        return cls(error, Budget(n_subjects, max(limit / error, 1) ** 2, most))
 
     def times(self, factor: float) -> "Aim":
-        return Aim(factor * self.error, self.budget)
+        return Aim(factor * self.error, replace(self.budget, most=self.budget.most / factor))
 
 
 @frozen
@@ -66,9 +70,13 @@ class Aims:
         lowest = max(least - 1, min(least, first_level(3))) if ease > _EASY else least
         affordable = int(np.log2(_FIRST_PASS_WORK / (n * (problem.cost or _UNKNOWN_COST) * precision**2)))
         return cls(
-            likelihood=Aim.up_to(min(_LIKELIHOOD * ease * growth, loosest), _LIKELIHOOD_LIMIT * loosest, n),
-            estimate=Aim.up_to(_ESTIMATE * ease, _ESTIMATE_LIMIT * precision, n),
-            std_error=Aim.up_to(_STD_ERROR * ease**_STD_ERROR_EASING, _STD_ERROR_LIMIT * precision, n),
+            likelihood=Aim.up_to(
+                min(_LIKELIHOOD * ease * growth, loosest), _LIKELIHOOD_LIMIT * loosest, _MOST_FOR_LIKELIHOOD, n
+            ),
+            estimate=Aim.up_to(_ESTIMATE * ease, _ESTIMATE_LIMIT * precision, _MOST_FOR_ESTIMATE, n),
+            std_error=Aim.up_to(
+                _STD_ERROR * ease**_STD_ERROR_EASING, _STD_ERROR_LIMIT * precision, _MOST_FOR_INFORMATION, n
+            ),
             level=int(np.clip(affordable, lowest, least + _SPARE_LEVELS)),
             information_level=max(least + 1 - int(np.log2(ease) * _LEVELS_SAVED), _LEAST_INFORMATION_LEVEL),
             precision=precision,

@@ -34,7 +34,7 @@ def problem():
 
 
 def aim(error, n=60):
-    return Aim.up_to(error, error, n)
+    return Aim.up_to(error, error, 800, n)
 
 
 def survey(problem, seed, level=4, shards=1):
