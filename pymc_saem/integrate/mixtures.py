@@ -3,11 +3,11 @@
 Each is fitted by rounds of importance sampling and weighted EM (Cappé, Douc, Guillin, Marin and Robert, 2008).
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian, updated
@@ -68,7 +68,7 @@ class Mixtures:
         pick, radial = points.further_cells(cells)
         part = (points.uniform(pick)[:, None] > np.cumsum(self.share, axis=1)[:, :-1, None]).sum(1)
         stretch = np.sqrt(_FREEDOM / (2 * points.quantiles(_gamma_quantile, radial)))
-        standard = points.quantiles(special.ndtri, cells) * stretch[:, None]
+        standard = points.quantiles(_normal_quantile, cells) * stretch[:, None]
         each = self.mean[..., None] + self.root @ standard[:, None]
         u = np.take_along_axis(each, part[:, None, None], axis=1)[:, 0]
         return u, _log_sum(self.log_parts(u))
@@ -77,9 +77,7 @@ class Mixtures:
         """The logarithm of each part's share times its density: (subjects, parts, points)."""
         d = u.shape[1]
         white = self.inverse @ u[:, None] - self.inverse @ self.mean[..., None]
-        constant = (
-            special.gammaln((_FREEDOM + d) / 2) - special.gammaln(_FREEDOM / 2) - d * np.log(_FREEDOM * np.pi) / 2
-        )
+        constant = math.lgamma((_FREEDOM + d) / 2) - math.lgamma(_FREEDOM / 2) - d * np.log(_FREEDOM * np.pi) / 2
         level = constant + np.log(self.share) - np.log(self.root.diagonal(axis1=2, axis2=3)).sum(2)
         return level[..., None] - (_FREEDOM + d) / 2 * np.log1p(np.einsum("nkdm,nkdm->nkm", white, white) / _FREEDOM)
 
@@ -183,5 +181,13 @@ def _log_sum(logs: np.ndarray) -> np.ndarray:
     return top + np.log(np.exp(logs - top[:, None]).sum(1))
 
 
+def _normal_quantile(level: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri  # its import takes as long as a small fit
+
+    return ndtri(level)
+
+
 def _gamma_quantile(level: np.ndarray) -> np.ndarray:
-    return special.gammaincinv(_FREEDOM / 2, level)
+    from scipy.special import gammaincinv
+
+    return gammaincinv(_FREEDOM / 2, level)
