@@ -161,7 +161,7 @@ class Refinement:
         rough, cheap = (last.rough, last.cheap) if last and coarse else survey.roughness(metric)
         survey = replace(survey, kinks=survey.kinks or rough.kinks or bool(last and last.survey.kinks))
         evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
-        survey = survey.with_logarithms(evidence.matrix)
+        survey = survey.with_logarithms(evidence.matrix, approach.scale, self._glance)
         bounded = survey.problem.bounded
 
         information = Information.of(evidence, bounded)
@@ -179,6 +179,11 @@ class Refinement:
         trusted = information.definite and np.all(np.abs(step) < reach) and self._is_last(step, distance, miss, error)
         settled = bool(self.move and not coarse and trusted)
         return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough, cheap)
+
+    @property
+    def _glance(self) -> Plan:
+        """For a survey that need only show whether the scores fade."""
+        return Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
 
     @property
     def _trusted(self) -> float:
@@ -248,8 +253,7 @@ class Refinement:
         """The subjects' scores for a logarithm fade on the way to its bound."""
         if not (self.probe and at_bound.any()):
             return np.zeros(len(at_bound))
-        plan = Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
-        above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, plan)
+        above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, self._glance)
         fading = np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
         # A logarithm that the user wrote was known by its heading away from zero.
         return at_bound * np.where(self.problem.bounded, fading, np.sign(survey.theta))

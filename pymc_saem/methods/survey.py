@@ -30,9 +30,13 @@ _LONGEST_UNITS = 30  # ...and no other parameter by more of its conditional stan
 # A parameter fades away if it is so far from zero and heading on, with so little information, of which the subjects'
 # squared scores are so small a share. At a true maximum the two are about equal.
 _FAR_OUT = 5
+_TOO_FAR = 50  # for a logarithm, whose scores would be lost in rounding
 _FADED = 0.5
 _UNFELT = 0.1
 _ONE_WAY = 0.99  # the sum of the subjects' scores, against the sum of their sizes
+# A parameter in large units has little information too. But so much further out only a logarithm's squared scores...
+_FURTHER = 2
+_FALL = 5  # ...fall by this factor: by e⁴, or by e² if it counts half
 
 
 @frozen
@@ -97,7 +101,7 @@ class Survey:
         shards, parts = self.shards.advance(importance.sharpen_likelihood, aim.error, aim.budget)
         return shards, BySubject(*joined(parts))
 
-    def with_logarithms(self, information: np.ndarray) -> "Survey":
+    def with_logarithms(self, information: np.ndarray, scale: np.ndarray, plan: importance.Plan) -> "Survey":
         """Takes for bounded each parameter that is fading away like a logarithm or logit that the user wrote.
 
         Its optimum is then at infinity, as that of logit(Emax) is when Emax is one. If all the subjects pull one way,
@@ -105,11 +109,16 @@ class Survey:
         """
         curvature = np.abs(information.diagonal())
         unfelt = self.totals.outer.diagonal() < _UNFELT * curvature
-        fading = ~self.problem.bounded & (self.theta * np.sign(self.score) > _FAR_OUT) & (curvature < _FADED) & unfelt
+        far_out = (self.theta * np.sign(self.score) > _FAR_OUT) & (np.abs(self.theta) < _TOO_FAR)
+        fading = ~self.problem.bounded & far_out & (curvature < _FADED) & unfelt
         if not fading.any():
             return self
         [scores] = self.shards.joined(importance.scores)
         fading &= np.abs(scores.sum(0)) < _ONE_WAY * np.abs(scores).sum(0)
+        if fading.any():
+            theta = self.theta + _FURTHER * np.sign(self.theta) * fading
+            further = Survey.at(self.problem, self.shards, theta, scale, plan)
+            fading &= _FALL * further.totals.outer.diagonal() < self.totals.outer.diagonal()
         bounded = self.problem.full_bounded.copy()
         bounded[self.problem.free[fading]] = True
         return replace(self, problem=replace(self.problem, full_bounded=bounded))

@@ -25,6 +25,15 @@ def test_kuhn_and_lavielle_s_fifty_starts():
             assert float(idata["estimate"][name]) == pytest.approx(value, rel=2e-3), start
 
 
+def test_a_parameter_in_large_units_is_not_taken_for_a_fading_logarithm():
+    """From a curve that is nearly a step, the ages have little information, and are far from zero."""
+    model = problems.orange()
+    start = {"mu": 115, "beta1": 460, "beta2": 13, "tau": 38, "sigma": 10}
+    for seed in range(30):
+        idata = pymc_saem.fit(model, initvals=start, draws=0, random_seed=seed, progressbar=False)
+        assert {name: float(idata["estimate"][name]) for name in ORANGE} == pytest.approx(ORANGE, rel=2e-3)
+
+
 @pytest.mark.parametrize("factor", [0.3, 3])
 @pytest.mark.parametrize("name", ["beta1", "beta2"])
 def test_a_parameter_with_no_random_effect(name, factor):
