@@ -18,7 +18,7 @@ from pymc_saem.integrate.importance import BySubject, Plan
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.integrate.roughness import Roughness
 from pymc_saem.methods.aims import Aims
-from pymc_saem.methods.interface import Marginal
+from pymc_saem.methods.interface import Estimate, Marginal
 from pymc_saem.methods.probing import Shape, probed
 from pymc_saem.methods.profiles import Point, Profiler
 from pymc_saem.methods.survey import Survey
@@ -111,6 +111,14 @@ class Refinement:
     move: bool  # if not, the estimate is only described
     probe: bool  # whether to check its weak directions and its bounds
     guesses: bool = True  # whether the information may be taken a short step ahead of the scores
+
+    def estimates(self, estimate: Estimate, approach: Approach) -> Iterator[Estimate]:
+        """Those that follow a method's own: one after each round, and the last with its `Marginal`."""
+        for last in self.rounds(approach):
+            estimate = replace(estimate, theta=last.survey.theta, done=(1 + estimate.done) / 2)
+            yield estimate
+        theta, marginal = self.conclusion(last, approach)
+        yield replace(estimate, theta=theta, done=1.0, marginal=marginal)
 
     def rounds(self, approach: Approach) -> Iterator[Round]:
         """Each lies higher than the one before, and the last is as near to the optimum as can be."""

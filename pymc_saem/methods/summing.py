@@ -35,11 +35,7 @@ class Summing:
 
         approach = Approach(point.theta, estimate.scale, estimate.widening, point.outer, point.shards, True, True)
         refinement = Refinement(problem, Aims.of(problem, self.precision), move=True, probe=self.probe, guesses=False)
-        for last in refinement.rounds(approach):
-            estimate = replace(estimate, theta=last.survey.theta, done=(1 + estimate.done) / 2)
-            yield estimate
-        theta, marginal = refinement.conclusion(last, approach)
-        yield replace(estimate, theta=theta, done=1.0, marginal=marginal)
+        yield from refinement.estimates(estimate, approach)
 
     def evidence(self, problem: Problem, start: Start) -> Evidence:
         """The approximation's, which is enough to screen covariates."""

@@ -84,11 +84,7 @@ class Saem:
             correct_transport=not (quiet and problem.n_subjects >= _MANY_SUBJECTS),
         )
         refinement = Refinement(problem, Aims.of(problem, self.precision), self.refine, self.probe)
-        for last in refinement.rounds(approach):
-            estimate = replace(estimate, theta=last.survey.theta, done=(1 + estimate.done) / 2)
-            yield estimate
-        theta, marginal = refinement.conclusion(last, approach)
-        yield replace(estimate, theta=theta, done=1.0, marginal=marginal)
+        yield from refinement.estimates(estimate, approach)
 
 
 def reached(run: Run, shards: Shards[Chains]) -> Estimate:
