@@ -108,10 +108,14 @@ class Distribution:
         below = (self._reference_draws(values) <= y).sum(0)
         return np.asarray(ndtri((below + 0.5) / (_DRAWS + 1)))
 
+    @cached_property
+    def _parents(self) -> list[str]:
+        above = set(ancestors(self._observed.distribution.owner.inputs, blockers=list(self._inputs.variables)))
+        return [rv.name for rv in self._inputs.variables if rv in above]
+
     def _reference_draws(self, values: Given) -> np.ndarray:
         """The last are kept: a random effect is scored many times, and its parents seldom change."""
-        above = set(ancestors(self._observed.distribution.owner.inputs, blockers=list(self._inputs.variables)))
-        parents = [values[rv.name] for rv in self._inputs.variables if rv in above]
+        parents = [values[name] for name in self._parents]
         if self._last is None or not all(map(np.array_equal, parents, self._last[0])):
             self._last = parents, self.uncensored(values, _DRAWS, np.random.default_rng(0))
         return self._last[1]
