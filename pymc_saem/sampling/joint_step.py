@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_saem._util.frozen import frozen
-from pymc_saem.compiler.native.lanes import LANES
+from pymc_saem.compiler.native.lanes import FEWEST_LANES
 from pymc_saem.core.executors import Executor
 from pymc_saem.core.working import working_on
 from pymc_saem.mcmc.hamiltonian import DIVERGENCE, Position
@@ -63,7 +63,7 @@ class JointStep:
         posterior = self._posterior
         theta = self._unconstrained(self._reading.population, point)
         centre = quick_fit(posterior, theta, np.random.SeedSequence(rng.integers(2**63)), Executor())
-        start = Tuned(*begin(rng, posterior, [centre] * LANES))
+        start = Tuned(*begin(rng, posterior, [centre] * FEWEST_LANES))
         if self._remainder:
             self._remainder.seed(rng)
         return deque(tuning(rng, posterior, centre, start, TUNE, Executor()), maxlen=1)[0]
@@ -78,8 +78,8 @@ class JointStep:
         wanted = rng.standard_normal((n, d))  # the padding of short subjects is in no point
         wanted[subjects.subject, subjects.slot] = self._unconstrained(self._reading.effects, point)
         origin = declared[:, :, :1]
-        u = np.linalg.solve(declared[:, :, 1:] - origin, wanted[:, :, None] - origin).repeat(LANES, axis=2)
-        thetas = theta[:, None].repeat(LANES, axis=1)
+        u = np.linalg.solve(declared[:, :, 1:] - origin, wanted[:, :, None] - origin).repeat(FEWEST_LANES, axis=2)
+        thetas = theta[:, None].repeat(FEWEST_LANES, axis=1)
         return Tuned(tuned.joint, Position(thetas, u, problem.evaluate("gradient", thetas, u)))
 
     def _unconstrained(self, parameters: Sequence[Parameter], point: Point) -> np.ndarray:

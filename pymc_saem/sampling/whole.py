@@ -12,7 +12,7 @@ import pymc as pm
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.progress import Progress
 from pymc_saem._util.seeds import RandomSeed, entropy
-from pymc_saem.compiler.native.lanes import LANES
+from pymc_saem.compiler.native.lanes import FEWEST_LANES
 from pymc_saem.core.executors import Executor, Threads
 from pymc_saem.core.working import one_blas_thread, working_on
 from pymc_saem.errors import ConvergenceWarning
@@ -106,7 +106,7 @@ def sample(
     with threads, progress, working_on(posterior.problem), one_blas_thread():
         progress.update("starting", 0, 0, posterior.problem.theta)
         centres = [quick_fit(posterior, x.problem.theta, np.random.SeedSequence(seed), threads) for x in readings]
-        lanes = LANES * math.ceil(chains / LANES)  # the spare ones cost nothing, and help with tuning
+        lanes = FEWEST_LANES * math.ceil(chains / FEWEST_LANES)  # the spare ones cost nothing, and help with tuning
         centres = [centres[k % len(centres)] for k in range(lanes)]
         _run(rng, posterior, centres, trace, (tune, draws), threads, progress)
         groups = trace.groups(rng)

@@ -4,6 +4,7 @@ The kernels go straight to LLVM, without Numba's type inference, which would cos
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from pymc_saem.compiler.native.loops import Kernel
 from pymc_saem.compiler.native.recurrence import compile_recurrence, row_width
 from pymc_saem.compiler.program import Program
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 7)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 8)
+_VECTOR_BYTES = 8 * LANES  # a vector that lies at a multiple of this is in one line of the cache
 
 
 class _Linked(NamedTuple):
@@ -65,30 +67,25 @@ class Compiled:
         self, kernel: str, theta: np.ndarray, phi: np.ndarray, subjects: np.ndarray, coarseness: float = 1
     ) -> np.ndarray:
         n, d, draws = phi.shape
-        one_theta = theta.ndim == 1
-        if draws % LANES:
-            padded = np.minimum(np.arange(draws + -draws % LANES), draws - 1)
-            theta = theta if one_theta else theta[:, padded]
-            return self(kernel, theta, phi[..., padded], subjects, coarseness)[..., :draws]
         # Machine code checks no bounds.
         expected = (self.program.n_population, draws)[: theta.ndim]
         if d != len(self.program.declared) or n != len(subjects) or theta.shape != expected:
             raise ValueError(f"theta {theta.shape}, phi {phi.shape} and {len(subjects)} subjects do not fit the model")
         linked = self._kernels.get(kernel) or self._compile(kernel)
         data = self._data.get(coarseness) or self._data.setdefault(coarseness, _Data.of(self.program, coarseness))
-        if one_theta:
-            theta = theta[:, None].repeat(LANES, axis=1)
+        theta_draws = draws if theta.ndim > 1 else 1
         out = np.empty((n, linked.n_outputs, draws))
         arrays = (
             np.ascontiguousarray(subjects, np.int64),
             np.ascontiguousarray(theta, float),
             np.ascontiguousarray(phi, float),
             out,
-            np.empty(linked.n_shared * theta.shape[1] + linked.room),
-            data.addresses,
-            linked.calls,
         )
-        linked.function(n, draws, theta.shape[1], *(a.ctypes.data for a in arrays))
+        space = np.empty(LANES + linked.room + linked.n_shared * (theta_draws + LANES))
+        room = math.ceil(space.ctypes.data / _VECTOR_BYTES) * _VECTOR_BYTES
+        shared = room + linked.room * space.itemsize
+        addresses = *(a.ctypes.data for a in arrays), room, shared, data.addresses.ctypes.data, linked.calls.ctypes.data
+        linked.function(n, draws, theta_draws, *addresses)
         return out
 
     def _compile(self, name: str) -> _Linked:
@@ -108,8 +105,8 @@ class Compiled:
         room = 0
         for k, run in enumerate(runs):
             recurrence, level = run.key
-            address, calls = compile_recurrence(recurrence)
-            links |= {f"run {k} function": address, f"run {k} calls": calls.ctypes.data}
+            function, calls = compile_recurrence(recurrence)
+            links |= {f"run {k} function": function, f"run {k} calls": calls.ctypes.data}
             rows = int(np.diff(self.program.tables[level - ROW].offsets).max())
             sizes = {
                 "steady": len(run.args),

@@ -15,7 +15,7 @@ from pymc_saem.compiler import graph
 from pymc_saem.compiler.functions import numerically
 from pymc_saem.compiler.graph import SUBJECT, Graph, Node, ancestors
 from pymc_saem.compiler.native.jit import MAY_COMPILE, compile_function
-from pymc_saem.compiler.native.lanes import LANES, REAL, Code, Value
+from pymc_saem.compiler.native.lanes import LANES, Code, Value
 
 Operations = Callable[..., Any]  # called as ``op("exp", x)``
 # Called with the operations, the inputs and the constants. It is written for one draw of one subject: each element that
@@ -30,7 +30,7 @@ _MANY = 10_000  # values, from which a call saves more than it costs
 def evaluate(formula: Formula, x: np.ndarray, *constants: np.ndarray) -> np.ndarray:
     """(subjects, draws), from x, (subjects, inputs, draws), and from constants that are each (subjects, ...)."""
     n, inputs, draws = x.shape
-    if not n or draws < LANES or not MAY_COMPILE.get():
+    if not n or not MAY_COMPILE.get():
         each = (np.moveaxis(array, 0, -1)[..., None] for array in constants)
         return np.asarray(formula(numerically, x.transpose(1, 0, 2), *each))
     kernel = _kernel(formula, inputs, tuple(array.shape[1:] for array in constants))
@@ -73,15 +73,13 @@ def _text(result: Node, inputs: int, width: int) -> str:
     code = Code(_PARAMETERS, fuses=True)
     nodes = ancestors([result])
     values: dict[Node, Value] = {}
-    last = code.integer("sub", "%draws", LANES)
     with code.loop(0, "%n") as subject:
         columns = code.element("%columns", subject, width)
         constant = [node for node in nodes if not node.depends]
         graph.evaluate(constant, values, code, lambda column: code.load_scalar(code.cell(columns, column.key)))
-        with code.loop(0, "%draws", LANES) as counter:
-            # The last vector overlaps the one before it, so the draws need no padding.
-            lane = code.choose(code.integer("icmp slt", counter, last), counter, last)
+        with code.loop(0, "%draws", LANES) as lane:
+            used = code.lanes_before(lane, "%draws")
             x = code.element("%x", code.integer("mul", subject, inputs), "%draws", lane)
-            graph.evaluate(nodes, values, code, lambda phi: code.load(REAL, code.element(x, phi.key, "%draws")))
-            code.store(values[result], code.element("%out", subject, "%draws", lane))
+            graph.evaluate(nodes, values, code, lambda phi: code.load_some(code.element(x, phi.key, "%draws"), used))
+            code.store_some(values[result], code.element("%out", subject, "%draws", lane), used)
     return code.text()

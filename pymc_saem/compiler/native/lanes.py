@@ -9,7 +9,17 @@ import numpy as np
 
 from pymc_saem.compiler.native.writer import Writer
 
-LANES = 4
+FEWEST_LANES = 4  # on any processor. The algorithms choose their sizes by this, so that results do not depend on it
+
+
+def _processor_lanes() -> int:
+    """Eight doubles with AVX-512, and otherwise four. NumPy knows, and LLVM would have to be imported."""
+    extensions = np.show_config("dicts").get("SIMD Extensions", {})
+    present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return 8 if present & {"AVX512F", "X86_V4"} else FEWEST_LANES
+
+
+LANES = _processor_lanes()
 REAL, INTEGER, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
 
 Value = str | float  # a register, or a constant for every lane
@@ -66,15 +76,20 @@ class Code(Writer):
         self._flags: dict[str, str] = {}  # numbers made from a comparison, with its result
         self._negated: dict[Value, Value] = {}  # each result of a negation, with its argument
 
-    def splat(self, scalar: str) -> str:
-        first = self.pure(f"insertelement {REAL} poison, double {scalar}, i32 0")
-        return self.pure(f"shufflevector {REAL} {first}, {REAL} poison, <{LANES} x i32> zeroinitializer")
+    def splat(self, scalar: str, kind: str = "double") -> str:
+        vector = f"<{LANES} x {kind}>"
+        first = self.pure(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        return self.pure(f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer")
 
     def lane(self, value: Value, lane: int) -> str:
         return self.pure(f"extractelement {REAL} {_text(value)}, i32 {lane}")
 
     def any_lane(self, flag: str) -> str:
         return self.effect(f"icmp ne i{LANES} {self.effect(f'bitcast {FLAG} {flag} to i{LANES}')}, 0")
+
+    def sum_of_lanes(self, x: str) -> str:
+        function = self.calling(f"vector.reduce.fadd.v{LANES}f64", "double", [("double", "-0.0"), (REAL, x)])
+        return self.pure(function.replace("call", "call reassoc"))  # in pairs, and not one lane after another
 
     def load_scalar(self, pointer: str) -> str:
         """One number, for every lane."""
@@ -86,6 +101,21 @@ class Code(Writer):
 
     def store(self, value: Value, pointer: str) -> None:
         self.save(REAL, _text(value), pointer)
+
+    def lanes_before(self, start: str, stop: str) -> str:
+        """A mask of the lanes that hold something, in a vector that begins at ``start`` in a row of ``stop`` values."""
+        left = self.splat(self.integer("sub", stop, start), "i64")
+        return self.pure(f"icmp sgt {INTEGER} {left}, <{', '.join(f'i64 {k}' for k in range(LANES))}>")
+
+    def load_some(self, pointer: str, mask: str, others: Value | None = None) -> str:
+        """The lanes outside the mask touch no memory. They repeat the first unless told, and so cause no extra work."""
+        others = self.load_scalar(pointer) if others is None else others
+        args = [("ptr", pointer), ("i32", "8"), (FLAG, mask), (REAL, _text(others))]
+        return self.effect(self.calling(f"masked.load.v{LANES}f64.p0", REAL, args))
+
+    def store_some(self, value: Value, pointer: str, mask: str) -> None:
+        args = [(REAL, _text(value)), ("ptr", pointer), ("i32", "8"), (FLAG, mask)]
+        self.lines.append(self.calling(f"masked.store.v{LANES}f64.p0", "void", args))
 
     def store_all(self, values: Sequence[Value], base: str) -> None:
         for k, value in enumerate(values):
@@ -131,14 +161,15 @@ class Code(Writer):
             result = self.pure(f"insertelement {REAL} {result}, double {value}, i32 {lane}")
         return result
 
-    def _fma(self, a: Value, b: Value, c: Value) -> str:
+    def fused(self, a: Value, b: Value, c: Value) -> str:
+        """a * b + c."""
         return self._intrinsic("fmuladd", a, b, c)
 
     def _polynomial(self, x: str, coefficients: Sequence[Value]) -> Value:
         """Estrin's scheme: its short chains keep the processor's pipelines full."""
         if len(coefficients) == 1:
             return coefficients[0]
-        pairs = [self._fma(high, x, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        pairs = [self.fused(high, x, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
         return self._polynomial(self("mul", x, x), [*pairs, *coefficients[2 * len(pairs) :]])
 
     def _bitwise(self, op: str, x: str, n: int) -> str:
@@ -153,12 +184,12 @@ class Code(Writer):
     def _exponential(self, x: Value, offset: float) -> str:
         """exp(x) + offset as 2ⁿ exp(r), with |r| < log(2) / 2. A subnormal result is zero."""
         rounder = 1.5 * 2**_MANTISSA + _BIAS  # adding it rounds, and leaves 2ⁿ's exponent in the low bits
-        shifted = self._fma(x, 1 / math.log(2), rounder)
+        shifted = self.fused(x, 1 / math.log(2), rounder)
         n = self("sub", shifted, rounder)
-        r = self._fma(n, -_LN2_LOW, self._fma(n, -_LN2_HIGH, x))
+        r = self.fused(n, -_LN2_LOW, self.fused(n, -_LN2_HIGH, x))
         power = self._from_bits(self._bitwise("shl", self._to_bits(shifted), _MANTISSA))
         series = self._polynomial(r, [1 / math.factorial(k) for k in range(1, _EXP_TERMS + 1)])
-        value = self._fma(self("mul", power, r), series, self("add", power, offset) if offset else power)
+        value = self.fused(self("mul", power, r), series, self("add", power, offset) if offset else power)
         value = self.select(self.compare("olt", x, _EXP_RANGE[0]), offset, value)
         return self.select(self.compare("ogt", x, _EXP_RANGE[1]), math.inf, value)
 
@@ -176,7 +207,7 @@ class Code(Writer):
         m = self._from_bits(self._bitwise("add", self._bitwise("and", bits, 2**_MANTISSA - 1), low))
         s = self("div", self("sub", m, 1.0), self("add", m, 1.0))
         series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(_LOG_TERMS)])
-        value = self._fma(self("sub", exponent, 2.0**_MANTISSA + _BIAS), math.log(2), self("mul", s, series))
+        value = self.fused(self("sub", exponent, 2.0**_MANTISSA + _BIAS), math.log(2), self("mul", s, series))
         value = self.select(self.compare("olt", x, math.inf), value, x)
         outside = self.select(self.compare("olt", x, 0.0), math.nan, -math.inf)
         return self.select(self.compare("olt", x, _SMALLEST), outside, value)
@@ -207,7 +238,7 @@ class Code(Writer):
         decay = self._decay(x)
         s = self("div", decay, self("add", decay, 2.0))
         series = self._polynomial(self("mul", s, s), [2 / (2 * k + 1) for k in range(_SOFTPLUS_TERMS)])
-        return self._fma(s, series, self.select(self.compare("olt", x, 0.0), 0.0, x))
+        return self.fused(s, series, self.select(self.compare("olt", x, 0.0), 0.0, x))
 
     def _op_log1mexp(self, x: Value) -> str:
         far = self("log1p", self("neg", self("exp", x)))

@@ -12,7 +12,7 @@ from pymc_saem.compiler.program import Program
 
 _PARAMETERS = (
     "i64 %n, i64 %draws, i64 %theta_draws, ptr noalias %subjects, ptr noalias %theta, ptr noalias %phi, "
-    "ptr noalias %out, ptr noalias %shared, ptr noalias %data, ptr noalias %calls"
+    "ptr noalias %out, ptr noalias %room, ptr noalias %shared, ptr noalias %data, ptr noalias %calls"
 )
 
 
@@ -28,8 +28,8 @@ class Kernel:
     """The code for some outputs of a program. It depends on the program's structure, and not on its data.
 
     ``theta`` is (parameters, theta_draws): one vector for all draws, or a value for each. ``phi`` is
-    (n, effects, draws) and ``out`` is (n, outputs, draws). ``shared`` is room for what depends on θ alone,
-    and after that for the runs of recurrences. ``data`` points to the subjects' columns, and then to each table's
+    (n, effects, draws) and ``out`` is (n, outputs, draws). ``room`` is for the runs of recurrences, and ``shared``
+    for what depends on θ alone, in whole vectors. ``data`` points to the subjects' columns, and then to each table's
     offsets and columns.
     """
 
@@ -65,8 +65,9 @@ class Kernel:
     def _population(self) -> None:
         code = self.code
         with code.loop(0, "%theta_draws", LANES) as lane:
+            used = code.lanes_before(lane, "%theta_draws")
             for node in self._of("theta"):
-                self._values[node] = code.load(REAL, code.element("%theta", node.key, "%theta_draws", lane))
+                self._values[node] = code.load_some(code.element("%theta", node.key, "%theta_draws", lane), used)
             self._compute(self._at(POPULATION))
             code.store_all([self._values[x] for x in self.shared], code.element("%shared", lane, len(self.shared)))
 
@@ -86,12 +87,13 @@ class Kernel:
                 for k, node in enumerate(self.shared):
                     self._values[node] = code.load_vector(shared, k)
                 phi = code.element("%phi", start, len(program.declared), lane)
+                used = code.lanes_before(lane, "%draws")
                 for node in self._of("phi"):
-                    self._values[node] = code.load(REAL, code.element(phi, node.key, "%draws"))
+                    self._values[node] = code.load_some(code.element(phi, node.key, "%draws"), used)
                 self._one_subject(columns)
                 out = code.element("%out", start, len(self._outputs), lane)
                 for k, node in enumerate(self._outputs):
-                    code.store(self._values[node], code.element(out, k, "%draws"))
+                    code.store_some(self._values[node], code.element(out, k, "%draws"), used)
 
     def _one_subject(self, columns: str) -> None:
         """What the rows need, then the sums over each table's rows, and then what needs those."""
@@ -116,8 +118,7 @@ class Kernel:
         recurrence, level = run.key
         table = self._tables[level]
         name = f"run {self.runs.index(run)}"
-        room = code.element("%shared", "%theta_draws", len(self.shared))
-        steady, rows, out = (code.cell(room, code.link(f"{name} {x}", "i64")) for x in ("steady", "rows", "out"))
+        steady, rows, out = (code.cell("%room", code.link(f"{name} {x}", "i64")) for x in ("steady", "rows", "out"))
         once, varying = recurrence.split(run.args)
         code.store_all([self._values[node] for node in once], steady)
         first, last = code.span(table.offsets)

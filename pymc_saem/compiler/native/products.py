@@ -29,8 +29,12 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.ndim < len(_OPERANDS["a"]):
         a = a[:, None]
         b = b[:, None]
+    # A vector is part of a row of b, unless the summed axis lies side by side in both.
+    vector_axis = "k" if a.strides[-1] == b.strides[-2] == a.itemsize else "j"
+    if vector_axis == "j" and b.strides[-1] != b.itemsize:
+        b = np.ascontiguousarray(b)
     lengths = *a.shape[:-1], b.shape[-1], a.shape[-1]
-    _kernel(_vector_axis(a, b))(a.ctypes.data, b.ctypes.data, out.ctypes.data, *lengths, *a.strides, *b.strides)
+    _kernel(vector_axis)(a.ctypes.data, b.ctypes.data, out.ctypes.data, *lengths, *a.strides, *b.strides)
     return out
 
 
@@ -42,44 +46,39 @@ def _suits_kernel(a: np.ndarray, b: np.ndarray) -> bool:
     return alike and a.ndim <= len(_OPERANDS["a"]) and MAY_COMPILE.get()
 
 
-def _vector_axis(a: np.ndarray, b: np.ndarray) -> str:
-    """The axis along which whole vectors lie side by side, or none."""
-    if b.shape[-1] % LANES == 0 and b.strides[-1] == b.itemsize:
-        return "j"
-    if a.shape[-1] % LANES == 0 and a.strides[-1] == b.strides[-2] == a.itemsize:
-        return "k"
-    return ""
-
-
 @cache
 def _kernel(vector_axis: str) -> Callable[..., None]:
     """Five nested loops. ``%ni`` is the length of axis i, and ``%ai`` is a's stride along it, in bytes."""
     integers = [f"n{axis}" for axis in _AXES] + [name + axis for name, axes in _OPERANDS.items() for axis in axes]
     code = Code("ptr %a, ptr %b, ptr noalias %out, " + ", ".join(f"i64 %{name}" for name in integers))
-    kind, suffix = (REAL, f"v{LANES}f64") if vector_axis else ("double", "f64")
     pointers = {name: f"%{name}" for name in _OPERANDS}
+    counters = {}
 
     def enter(stack: ExitStack, axis: str, sums: Sums | None = None) -> str:
-        at = stack.enter_context(code.loop(0, f"%n{axis}", LANES if axis == vector_axis else 1, sums))
+        counters[axis] = stack.enter_context(code.loop(0, f"%n{axis}", LANES if axis == vector_axis else 1, sums))
         for name, axes in _OPERANDS.items():
             if axis in axes:
-                pointers[name] = code.cell(pointers[name], code.integer("mul", at, f"%{name}{axis}"), "i8")
-        return at
+                pointers[name] = code.cell(pointers[name], code.integer("mul", counters[axis], f"%{name}{axis}"), "i8")
+        return counters[axis]
+
+    def used() -> str:
+        return code.lanes_before(counters[vector_axis], f"%n{vector_axis}")
 
     with ExitStack() as outer:
         place = "0"
         for axis in _AXES[:-1]:
             earlier = code.integer("mul", place, f"%n{axis}")
             place = code.integer("add", earlier, enter(outer, axis))
-        sums = Sums(kind, 1)
+        columns = used() if vector_axis == "j" else ""
+        sums = Sums(REAL, 1)
         with ExitStack() as inner:
             enter(inner, "k", sums)
-            x = code.load_scalar(pointers["a"]) if vector_axis == "j" else code.load(kind, pointers["a"])
-            y = code.load(kind, pointers["b"])
-            sums.values = [code.intrinsic(f"fmuladd.{suffix}", kind, [(kind, x), (kind, y), (kind, sums.values[0])])]
+            x = code.load_scalar(pointers["a"]) if columns else code.load_some(pointers["a"], used(), 0.0)
+            y = code.load_some(pointers["b"], used(), 0.0)
+            sums.values = [code.fused(x, y, sums.values[0])]
         [total] = sums.values
-        if vector_axis == "k":
-            total = code.intrinsic(f"vector.reduce.fadd.{suffix}", "double", [("double", "0.0"), (kind, total)])
-            kind = "double"
-        code.save(kind, total, code.cell("%out", place))
+        if columns:
+            code.store_some(total, code.cell("%out", place), columns)
+        else:
+            code.save("double", code.sum_of_lanes(total), code.cell("%out", place))
     return _SIGNATURE(compile_function(code.text()))

@@ -40,10 +40,14 @@ class Writer:
         return self._known[instruction]
 
     def intrinsic(self, name: str, result: str, args: Sequence[tuple[str, str]]) -> str:
-        """Call one of LLVM's own functions. Each argument is a type and a value."""
+        """The result of one of LLVM's own functions that is `pure`."""
+        return self.pure(self.calling(name, result, args))
+
+    def calling(self, name: str, result: str, args: Sequence[tuple[str, str]]) -> str:
+        """The instruction that calls one of LLVM's own functions. Each argument is a type and a value."""
         function = f"{result} @llvm.{name}"
         self._declarations[f"declare {function}({', '.join(kind for kind, _ in args)})"] = None
-        return self.pure(f"call {function}({', '.join(map(' '.join, args))})")
+        return f"call {function}({', '.join(map(' '.join, args))})"
 
     # Memory
 
