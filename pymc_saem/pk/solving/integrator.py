@@ -15,6 +15,7 @@ from pymc_saem.pk.solving.equations import Equations
 from pymc_saem.pk.solving.steady import Newton
 from pymc_saem.pk.solving.step import Step
 from pymc_saem.pk.solving.steppers import Trial
+from pymc_saem.pk.solving.stillness import is_still
 from pymc_saem.pk.solving.system import Cycle, Stretch, registers
 from pymc_saem.pk.solving.tolerances import norm
 
@@ -104,10 +105,7 @@ class Integrator(Equations):
         g = self.graph
         span = step.stretch.span
         fastest = step.fastest_stepped()
-        first = _FIRST / step.fastest()
-        if self.structure.timed:
-            first = g("min", first, _FIRST_SHARE * span)
-        wanted = g("where", self.proposal, self.proposal, first)
+        wanted = self._wanted_length(step, steps)
         costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _HELD_BACK, wanted * fastest))
         precise = g("le", step.amplification(), min(_MOST_AMPLIFIED, self.tolerances.relative / _ROUNDING))
         # Rounding can take a closed form just below zero, where the slopes may be NaN however short the step.
@@ -118,6 +116,16 @@ class Integrator(Equations):
         # Two even steps are better than a full one and a sliver.
         count = g("ceil", left * span / length - _SLACK)
         return [stiff, g("where", g("lt", 1, count), left / count, left)]
+
+    def _wanted_length(self, step: Step, steps: Node) -> Node:
+        """What the last step suggests, or else a cautious guess. A closed form needs no caution."""
+        g = self.graph
+        span = step.stretch.span
+        still = is_still(self.structure.rhs, step.stretch)
+        first = _FIRST / step.fastest()
+        first = g("where", still, first, g("min", first, _FIRST_SHARE * span))
+        wanted = g("where", self.proposal, self.proposal, first)
+        return wanted if step.nonlinear else g("where", still * g("not", steps), span, wanted)
 
     def _next_length(self, h: Node, error: Node) -> Node:
         g = self.graph

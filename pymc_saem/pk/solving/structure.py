@@ -30,7 +30,7 @@ class Structure:
         self.factors = {
             k: [_factor(slope, x, rhs.y) for x in rhs.y]
             for k, slope in enumerate(rhs.outputs)
-            if _is_linear(slope, rhs.y)
+            if is_linear(slope, rhs.y)
         }
         rows = [[*self.factors.get(k, row[:-1]), row[-1]] for k, row in enumerate(rhs.jacobian())]
         self.partials = replace(rhs, outputs=[x for row in rows for x in row])
@@ -98,7 +98,7 @@ class Structure:
         if not (drivers or k in self.timed) or any(k in self.sources[j] for j in drivers):
             return False
         [at_zero] = rhs.graph.substitute([rhs.outputs[k]], {rhs.y[k]: rhs.graph.const(0)})
-        return at_zero.equals(0) and _is_linear(rhs.outputs[k], [rhs.y[k]])
+        return at_zero.equals(0) and is_linear(rhs.outputs[k], [rhs.y[k]])
 
     def conserved(self, states: Sequence[int]) -> list[int]:
         """Those of these states that are part of a total which never changes: nothing eliminates it."""
@@ -136,7 +136,7 @@ def _moderate(number: float) -> float:
     return number if 1 / _EXTREME < abs(number) < _EXTREME else math.frexp(number)[0]
 
 
-def _is_linear(slope: Node, variables: Collection[Node]) -> bool:
+def is_linear(slope: Node, variables: Collection[Node]) -> bool:
     """Whether the slope is a sum of the variables, each times a factor that is free of them, and of a rest."""
     moving = set(variables)
     for node in ancestors([slope]):
