@@ -18,6 +18,7 @@ _DEPTH = 8  # below its mode's log density, beyond one for each effect, a point 
 # log-likelihood by their mean times n. Both limits are under the Monte Carlo errors that are aimed for.
 _ESTIMATE_ERROR = 0.02
 _LIKELIHOOD_ERROR = 0.01
+_NOISE_MARGIN = 2  # standard errors of the points' mean error, which is mostly noise in a shard of a large study
 
 
 def coarsest(state: Conditionals, n_subjects: int) -> Problem:
@@ -34,6 +35,7 @@ def coarsest(state: Conditionals, n_subjects: int) -> Problem:
         coarse = replace(problem, coarseness=factor)
         error = (coarse.value(theta, phi) - truth)[matters]
         size = np.sqrt(np.mean(np.square(error)))
-        if size * np.sqrt(n_subjects) < _ESTIMATE_ERROR and abs(error.mean()) * n_subjects < _LIKELIHOOD_ERROR:
+        bias = abs(error.mean()) - _NOISE_MARGIN * size / np.sqrt(error.size)
+        if size * np.sqrt(n_subjects) < _ESTIMATE_ERROR and bias * n_subjects < _LIKELIHOOD_ERROR:
             return coarse
     return exact

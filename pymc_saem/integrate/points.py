@@ -4,7 +4,7 @@ They come from a rank-1 lattice, shifted at random for each subject and replicat
 vanish smoothly at the edges of the cube, and for such periodic integrands a lattice converges faster than Sobol points.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -23,7 +23,6 @@ _GENERATOR = np.array([
 ])  # fmt: skip
 _FIRST_LEVELS = {1: 4, 2: 5, 3: 5}  # by the number of effects; with more it is the next figure
 _FIRST_LEVEL = 6
-_SCATTERING = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 _LEAST_SPAN = 8  # points: fewer would not fill the compiled kernels' lanes
 _LOG_CAP = 300  # of a weight, so that its square is finite too
 _WEIGHTLESS = 1e-100
@@ -44,6 +43,7 @@ class _Tables(NamedTuple):
     point: np.ndarray  # of each cell
     log_density: np.ndarray
     normal_weight: np.ndarray  # the weight that a standard normal target would get
+    log_odds: np.ndarray
 
 
 @cache
@@ -55,7 +55,7 @@ def _tables(d: int) -> _Tables:
     point = width * (u**power - (1 - u) ** power) / power
     stretch = width * (u ** (power - 1) + (1 - u) ** (power - 1))
     normal = stretch * np.exp(-point * point / 2) / np.sqrt(2 * np.pi)
-    return _Tables(_GENERATOR[:d, None] * reversed_bits % _SIZE, point, -np.log(stretch), normal)
+    return _Tables(_GENERATOR[:d, None] * reversed_bits % _SIZE, point, -np.log(stretch), normal, np.log(u / (1 - u)))
 
 
 def first_level(d: int) -> int:
@@ -102,29 +102,9 @@ def pilot_cells(rng: np.random.Generator, n: int, d: int, size: int) -> np.ndarr
     return lattice(random_cells(rng, (n, d, 1)), 0, size)
 
 
-def uniform(cells: np.ndarray) -> np.ndarray:
-    """The middle of each cell, between zero and one."""
-    return (cells + 0.5) / _SIZE
-
-
-def quantiles(function: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> np.ndarray:
-    """A quantile function at the middle of each cell."""
-    return _quantile_table(function).take(cells)
-
-
-@cache
-def _quantile_table(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    return function(uniform(np.arange(_SIZE)))
-
-
-def further_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two more coordinates of each point. They are a hash of its own, and so as good as independent of them."""
-    bits = np.zeros(cells[:, 0].shape, np.uint64)
-    for coordinate in cells.swapaxes(0, 1):
-        bits = (bits + coordinate.astype(np.uint64)) * np.uint64(_SCATTERING)
-        bits ^= bits >> np.uint64(32)
-    first, second = np.divmod((bits % np.uint64(_SIZE**2)).astype(int), _SIZE)
-    return first, second
+def log_odds(cells: np.ndarray) -> np.ndarray:
+    """Of the middle of each cell, taken as a probability."""
+    return _tables(cells.shape[1]).log_odds.take(cells, mode="clip")
 
 
 def normal_weights(cells: np.ndarray) -> np.ndarray:

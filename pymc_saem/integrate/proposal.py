@@ -11,7 +11,8 @@ from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.integrate import points
 from pymc_saem.integrate.conditionals import Conditionals
-from pymc_saem.integrate.mixtures import Mixtures, fit_mixtures, loses_a_mode
+from pymc_saem.integrate.mixture_fitting import PILOTS, first_mixtures, fit_mixtures, loses_a_mode
+from pymc_saem.integrate.mixtures import Mixtures
 from pymc_saem.integrate.moments import WIDER, Fitted, fit_moments, settled_moments
 from pymc_saem.integrate.other_modes import Spanning, scattered
 from pymc_saem.integrate.transport import Transport, unwhitened
@@ -43,7 +44,7 @@ class Proposals(Conditionals):
         return u, log_q
 
     def with_mixtures(self, which: np.ndarray) -> Self:
-        """For some subjects, unless that would lose a mode which their proposal may cover.
+        """New ones for some subjects, unless that would lose a mode which their proposal may cover.
 
         The stencil's transport suits a Gaussian, so theirs is learnt from none.
         """
@@ -52,7 +53,9 @@ class Proposals(Conditionals):
         mixtures = self.mixtures or Mixtures.unused(n, d)
         for part in points.blocks(which, _MIXTURE_VALUES * d):
             some = self.problem.take(part)
-            fitted, found = fit_mixtures(self.rng, some, self.theta, self.proposal[part], state.prior[part])
+            start = self.proposal[part]
+            first = first_mixtures(start, self.modes[part], state.prior[part])
+            fitted, found = fit_mixtures(self.rng, some, self.theta, start, state.prior[part], first, PILOTS)
             kept = np.ones(len(part), bool)
             at_risk = np.isin(part, self.several_modes) | self.mixed[part]
             if at_risk.any():

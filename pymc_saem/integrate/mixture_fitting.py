@@ -1,0 +1,223 @@
+"""Fits `Mixtures` by rounds of importance sampling and weighted EM (Cappé, Douc, Guillin, Marin and Robert, 2008)."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_saem.compiler.native.formula import Operations, evaluate
+from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.problem import Problem, symmetric_index
+from pymc_saem.integrate import points
+from pymc_saem.integrate.mixtures import EXPERTS, GUARD_SHARE, Experts, Mixtures
+from pymc_saem.integrate.moments import Fitted
+from pymc_saem.integrate.other_modes import Candidates
+
+PILOTS = (512, 512, 512, 512, 1024, 1024, 2048, 2048)
+_KEPT = 3  # pilots, to which each fit is made
+_LEAST_EFFECTIVE = 0.1  # share of the points: weights are flattened until so many count, or a few would decide the fit
+_FLATTENINGS = 8  # bisections for that
+_EM_STEPS = 4
+_FITTED_SHARE = 0.33  # of the points are resampled for EM, which is about as many as are effective
+
+_LINKED = 1e-5  # the least partial correlation of two effects that some row depends on together
+_WIDER = 1.15  # are the experts than the points that they were fitted to: a tail that is missed costs far more
+# Of the logistic distribution nearest to a standard normal. With much less EM shrinks experts, and with more it merges them.
+_LOGISTIC_SCALE = 0.57 * _WIDER
+_FIRST_SPREAD = 0.7  # of the experts' centres, in standard deviations, so that EM can tell them apart
+_FIRST_GUARD = -1.0  # its logit
+# What the fit is drawn towards, and with the weight of how many points.
+_POOLING = 3  # each expert's slopes and variance, towards those of one regression
+_LEVELLING = 2  # the slopes of its logit, towards zero
+_EVENING = 1  # the shares, towards equal ones, so that no expert dies
+_REGULAR = 1e-3  # every coefficient, to keep the equations regular
+_CAUTION = 0.02  # of all the points' curvature is added to each expert's, in a step of the logits
+
+_MATTERS = 0.02  # the least mass of a mode, against the largest
+_LOST = 30  # times the largest weight: so much more would be met too seldom to show in the Monte Carlo error
+
+
+class _Pilot(NamedTuple):
+    u: np.ndarray
+    log_weight: np.ndarray
+
+
+def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixtures:
+    """Much like a Gaussian, in whose standard coordinates they are.
+
+    Occasions are independent given their subject, which shows as zeros in the curvature at the mode. So the effects
+    with most links are drawn first, and each depends only on those that it is linked to.
+    """
+    n, d = start.mean.shape
+    precision = np.abs(modes.inverse.mT @ modes.inverse)
+    unit = np.sqrt(precision.diagonal(axis1=1, axis2=2))
+    linked = precision > _LINKED * unit[:, :, None] * unit[:, None]
+    ordering = np.eye(d)[np.argsort(-linked.sum(2), axis=1, kind="stable")]
+    linked = ordering @ linked @ ordering.mT > 0
+    for j in reversed(range(d)):  # two effects that a later one depends on are linked once that is integrated out
+        linked[:, :j, :j] |= linked[:, j, :j, None] & linked[:, j, None, :j]
+    parents = np.concatenate([np.ones((n, d, 1), bool), np.tril(linked, -1)], axis=2)
+
+    basis = start.inverse @ (start.sd[:, :, None] * ordering.mT)
+    centre, sd = _one_by_one(np.zeros((n, d)), np.linalg.inv(basis))
+    centres = np.repeat(centre[:, :, None], EXPERTS, axis=2)
+    centres[:, :, :-1, 0] += _FIRST_SPREAD * np.linspace(-1, 1, EXPERTS - 1) * sd[..., None]
+    logits = np.zeros_like(centres)
+    logits[:, :, -1, 0] = _FIRST_GUARD
+    scales = np.repeat(_LOGISTIC_SCALE * sd[..., None], EXPERTS, axis=2)
+    return _guarded(Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents), start, prior)
+
+
+def fit_mixtures(
+    rng: np.random.Generator,
+    problem: Problem,
+    theta: np.ndarray,
+    start: Gaussian,
+    prior: Gaussian,
+    mixtures: Mixtures,
+    sizes: Sequence[int],
+) -> tuple[Fitted, Mixtures]:
+    """From mixtures in the standard coordinates of ``start``, with pilots of these sizes.
+
+    Returns Gaussians at the conditional moments, and better mixtures in their standard coordinates.
+    """
+    n, d = start.mean.shape
+    mixtures = _guarded(mixtures, start, prior)
+    pilots: deque[_Pilot] = deque(maxlen=_KEPT)
+    for size in sizes:
+        u, log_q = mixtures.locate(points.pilot_cells(rng, n, d, size))
+        pilots.append(_Pilot(u, problem.value(theta, start.place(u)) - log_q))
+        u, log_weight = (np.concatenate(each, axis=-1) for each in zip(*pilots, strict=True))
+        weight = _flattened(log_weight)
+        mixtures = _improved(mixtures, _resampled(rng, u, weight), 1 / np.square(weight).sum(1))
+
+    mean = u @ weight[:, :, None]
+    moments = Gaussian.from_covariance(mean[:, :, 0], ((u - mean) * weight[:, None]) @ (u - mean).mT)
+    offset = log_weight.max(1) + start.log_volume
+    return Fitted(start.compose(moments), offset, np.zeros(n, bool)), mixtures.within(moments)
+
+
+def loses_a_mode(fitted: Fitted, mixtures: Mixtures, modes: Candidates) -> np.ndarray:
+    """Whether a point at some mode that matters would have far more weight than any that the pilots saw."""
+    n, count = modes.peak.shape
+    log_mass = modes.peak + modes.flat.log_volume.reshape(n, count)
+    matters = log_mass > log_mass.max(1, keepdims=True) + np.log(_MATTERS)
+    log_q = mixtures.log_density(fitted.gaussian.whiten(modes.flat.mean.reshape(n, count, -1).mT))
+    excess = modes.peak - log_q + (fitted.gaussian.log_volume - fitted.offset)[:, None]
+    return np.asarray((matters & (excess > np.log(_LOST))).any(1))
+
+
+def _guarded(mixtures: Mixtures, start: Gaussian, prior: Gaussian) -> Mixtures:
+    """With the prior as the last expert."""
+    mean = mixtures.features(start.whiten(prior.mean[:, :, None]))[:, 1:, 0]
+    centre, sd = _one_by_one(mean, np.linalg.solve(mixtures.basis, start.inverse @ prior.root))
+    centres = np.concatenate([mixtures.centres[:, :, :-1], centre[:, :, None]], axis=2)
+    scales = np.concatenate([mixtures.scales[:, :, :-1], _LOGISTIC_SCALE * sd[:, :, None]], axis=2)
+    return replace(mixtures, centres=centres, scales=scales)
+
+
+def _one_by_one(mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each element of a Gaussian given those before it: its mean, as a row that multiplies (1, x), and its sd."""
+    lower = np.linalg.qr(root.mT, mode="r").mT
+    diagonal = lower.diagonal(axis1=1, axis2=2)
+    slopes = np.tril(-diagonal[:, :, None] * np.linalg.inv(lower), -1)
+    return np.concatenate([mean[:, :, None] - slopes @ mean[:, :, None], slopes], axis=2), np.abs(diagonal)
+
+
+def _resampled(rng: np.random.Generator, u: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Fewer points, of equal weight, by systematic resampling."""
+    n, _, draws = u.shape
+    count = int(_FITTED_SHARE * draws)
+    marks = (np.arange(count) + rng.random((n, 1))) / count
+    chosen = [np.searchsorted(np.cumsum(own)[:-1], at) for own, at in zip(weight, marks, strict=True)]
+    return np.take_along_axis(u, np.array(chosen)[:, None], axis=2)
+
+
+def _improved(mixtures: Mixtures, u: np.ndarray, effective: np.ndarray) -> Mixtures:
+    """After some steps of EM, on points that are worth so many independent ones."""
+    n, d, draws = u.shape
+    features = mixtures.features(u)
+    counted = features * (effective / draws)[:, None, None]
+    rows, columns = np.tril_indices(1 + d)
+    products = counted[:, rows] * features[:, columns]
+    for _ in range(_EM_STEPS):
+        found = evaluate(_responsibilities, mixtures.given(features), mixtures.scales.reshape(-1, EXPERTS) / _WIDER)
+        held, gained = np.split(found.reshape(n, d, -1, draws), 2, axis=2)
+        grams = (held.reshape(n, -1, draws) @ products.mT).reshape(n, d, EXPERTS, -1)[..., symmetric_index(1 + d)]
+        slopes = gained @ counted.mT[:, None]
+        mixtures = _regressed(_regated(mixtures, grams, slopes), grams[:, :, :-1])
+    return mixtures
+
+
+def _responsibilities(op: Operations, given: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
+    """The chance that each expert made a point; and then the slope of its log density by each logit."""
+    experts = Experts(op, given, scales)
+    densities = experts.densities(given[0])
+    scale = (1 - GUARD_SHARE) / (experts.mean(densities) + np.finfo(float).tiny)
+    held = [gate * density * scale for gate, density in zip(experts.gates, densities, strict=True)]
+    return held + [own - gate * sum(held) for own, gate in zip(held, experts.gates, strict=True)]
+
+
+def _regated(mixtures: Mixtures, grams: np.ndarray, slopes: np.ndarray) -> Mixtures:
+    """After a step of the logits. ``grams`` has each expert's sums of the products of (1, x)."""
+    whole = grams.sum(2, keepdims=True)
+    ridge = _ridge(_LEVELLING, grams.shape[-1])
+    pull = slopes - ridge * mixtures.logits
+    pull[..., 0] += _EVENING * (1 / EXPERTS - grams[..., 0, 0] / whole[..., 0, 0])
+    step = _solved(grams + _CAUTION * whole + np.diag(ridge), pull, mixtures.parents)
+    return replace(mixtures, logits=mixtures.logits + step / np.abs(step).max((2, 3), keepdims=True, initial=1))
+
+
+def _regressed(mixtures: Mixtures, grams: np.ndarray) -> Mixtures:
+    """With each expert but the guard fitted to its points."""
+    width = grams.shape[-1]
+    itself = np.eye(width - 1, width, 1)[:, None]
+
+    def explained(grams: np.ndarray) -> np.ndarray:
+        return (grams * itself[..., None, :]).sum(-1)
+
+    def squares(grams: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        residual = itself - centres
+        return ((grams @ residual[..., None])[..., 0] * residual).sum(-1)
+
+    whole = grams.sum(2, keepdims=True)
+    common = _solved(whole + _REGULAR * np.eye(width), explained(whole), mixtures.parents)
+    # What the regression has fitted of the noise is given back, which matters while few points count.
+    freedom = np.maximum(whole[..., 0, 0] - mixtures.parents.sum(2, keepdims=True), 1)
+    variance = squares(whole, common) / freedom
+
+    ridge = _ridge(_POOLING, width)
+    centres = _solved(grams + np.diag(ridge), explained(grams) + ridge * common, mixtures.parents)
+    variances = (squares(grams, centres) + _POOLING * variance) / (grams[..., 0, 0] + _POOLING)
+    return replace(
+        mixtures,
+        centres=np.concatenate([centres, mixtures.centres[:, :, -1:]], axis=2),
+        scales=np.concatenate([_LOGISTIC_SCALE * np.sqrt(variances), mixtures.scales[:, :, -1:]], axis=2),
+    )
+
+
+def _ridge(weight: float, width: int) -> np.ndarray:
+    """For the slopes, and not the intercept."""
+    return np.append(_REGULAR, np.full(width - 1, weight))
+
+
+def _solved(matrices: np.ndarray, right: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """Each expert's equations, for the coefficients of its effect's parents. The others are zero."""
+    free = parents[:, :, None]
+    matrices = np.where(free[..., None] & free[..., None, :], matrices, np.eye(free.shape[-1]))
+    return np.linalg.solve(matrices, (right * free)[..., None])[..., 0]
+
+
+def _flattened(log_weight: np.ndarray) -> np.ndarray:
+    """The highest power of the weights, up to one, at which enough points count. They add up to one."""
+    low = np.zeros((len(log_weight), 1))
+    high = np.full_like(low, 2)
+    for _ in range(_FLATTENINGS):
+        power = (low + high) / 2
+        weight = points.normalised(np.minimum(power, 1) * log_weight)[0]
+        enough = np.square(weight).sum(1, keepdims=True) * weight.shape[1] < 1 / _LEAST_EFFECTIVE
+        low = np.where(enough, power, low)
+        high = np.where(enough, high, power)
+    return points.normalised(np.minimum((low + high) / 2, 1) * log_weight)[0]
