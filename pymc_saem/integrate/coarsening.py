@@ -11,7 +11,7 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.conditionals import Conditionals
 
 SEARCHING = 100  # times the solver's tolerance, for a search whose end will be refined
-_LADDER = (1000, 100, 10)  # the factors that are tried, in turn
+_LADDER = (10_000, 1000, 100, 10)  # the factors that are tried, in turn
 _POINTS = 8  # for each subject
 _DEPTH = 8  # below its mode's log density, beyond one for each effect, a point has too little weight to matter
 # Errors of one sign in all n subjects would move an estimate by their size times √n standard errors, and the

@@ -59,7 +59,9 @@ class Mixtures:
 
     def within(self, gaussian: Gaussian) -> "Mixtures":
         """For the standard coordinates of a Gaussian, which is given in the present ones."""
-        return replace(self, shift=gaussian.whiten(self.shift[:, :, None])[:, :, 0], basis=gaussian.inverse @ self.basis)
+        return replace(
+            self, shift=gaussian.whiten(self.shift[:, :, None])[:, :, 0], basis=gaussian.inverse @ self.basis
+        )
 
     def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `points.locate`."""

@@ -64,7 +64,7 @@ def solve(
     body.append(assign((list(held.values()), either(on_row, ahead.values(), held.values()))))
     outputs = system.outputs(moment["time"], dosing.y, own)
     keys = [moment[name] for name in ("period", "order") if name in moment and moment[name] in inputs]
-    coarseness = system.coarseness if isinstance(system, Equations) else None
+    coarseness = system.tolerances.coarseness if isinstance(system, Equations) else None
     if coarseness is not None:
         inputs[coarseness] = np.ones(len(course.row))
     recurrence = Recurrence(g, list(inputs), body, outputs, keys, [*dosing.carried, *held.values()])

@@ -1,12 +1,10 @@
 """What the two solvers of differential equations share."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from pymc_saem.compiler.graph import SUBJECT, Graph, Node
-from pymc_saem.compiler.recurrence import leaf
+from pymc_saem.compiler.graph import Graph, Node
 from pymc_saem.pk.solving.algebra import Vector, is_finite
 from pymc_saem.pk.solving.functions import Function
 from pymc_saem.pk.solving.structure import Structure
@@ -17,8 +15,6 @@ from pymc_saem.pk.solving.tolerances import Tolerances
 class Equations:
     """A user's system, without a way to move it. ``timed``: the times of its events depend on estimates."""
 
-    adaptive = False  # whether its work depends on its tolerance
-
     def __init__(
         self, structure: Structure, output: Function, tolerances: Tolerances, timed: bool, accumulators: Sequence[int]
     ) -> None:
@@ -26,8 +22,7 @@ class Equations:
         self.size = len(structure.states)
         self.structure = structure
         self.output = output
-        self.coarseness = leaf(self.graph, "input", SUBJECT) if self.adaptive else None
-        self.tolerances = replace(tolerances, coarseness=self.coarseness)
+        self.tolerances = tolerances
         self.timed = timed
         self.accumulators = accumulators
 

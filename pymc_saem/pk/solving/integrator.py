@@ -4,20 +4,24 @@ The step is held as a fraction of the stretch, and is not differentiated. The de
 numerical solution, by the parameters and by the times of the doses alike.
 """
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_saem.compiler.graph import Node
+from pymc_saem.compiler.graph import SUBJECT, Node
 from pymc_saem.compiler.recurrence import Repeat, Statement, assign, leaf
 from pymc_saem.pk.solving.algebra import Vector, either, is_finite
 from pymc_saem.pk.solving.equations import Equations
+from pymc_saem.pk.solving.functions import Function
 from pymc_saem.pk.solving.steady import Newton
 from pymc_saem.pk.solving.step import Step
 from pymc_saem.pk.solving.steppers import Trial
 from pymc_saem.pk.solving.stillness import is_still
+from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.system import Cycle, Stretch, registers
-from pymc_saem.pk.solving.tolerances import norm
+from pymc_saem.pk.solving.tolerances import Tolerances, norm
 
 # The choice of method.
 _STABLE = 3.0  # the longest explicit step, times the fastest rate
@@ -29,14 +33,13 @@ _MOST_AMPLIFIED = 1e5
 _ROUNDING = 1e-14
 
 # The length of a step.
-_ORDER = 5  # of both methods
+_ORDER = 5  # of the explicit and the stiff method. The quadrature's is higher, but it takes fewer steps with this
 _FIRST = 0.5  # the first step after a dose, times the fastest rate of any state
-_FIRST_SHARE = 1e-3  # the most of a stretch in that step if the slopes depend on time: a short pulse may begin there
 _SAFETY = 0.9  # aim a little short, so that few steps are rejected
-_GROWTH = 4.0  # of a step over the last one, at most
-_SHRINKAGE = 0.2  # and at least
+_SHRINKAGE = 0.2  # of a step against the last one, at most
 _SLACK = 0.01  # a step may be this much longer if that saves another
 _SMALLEST_SHARE = 1e-30  # of a stretch; a solution that needs shorter steps has a pole
+_AT_A_WALL = 1e-9  # of the time so far: if a step so short meets a slope that is not finite, there is no way past it
 
 # An estimate of error changes sign, so now and then it is near zero for a step that is far too long. A second estimate
 # guards against that. With these weights, times rtol ** (1 / order), it seldom decides the length of a usual step.
@@ -48,23 +51,45 @@ _STEPS = 5  # in a stretch
 _STIFF_SHARE = 0.1  # of the steps
 
 
+class _Pace(NamedTuple):
+    first_share: float  # the most of a stretch in the first step, if a short pulse of input may begin there
+    growth: float  # of a step over the last one, at most
+    coarsest: float  # a fit never loosens rtol beyond this, where steps are about as long as the events allow
+
+
+_RUNGE_KUTTA = _Pace(first_share=1e-3, growth=4, coarsest=1e-3)
+_QUADRATURE = _Pace(first_share=3e-3, growth=8, coarsest=1e-2)  # its first point is a third as far into a step
+
+
 class Integrator(Equations):
     """A `pymc_saem.pk.solving.system.System` for any equations."""
 
     cycles = 6.0
-    adaptive = True
 
-    @cached_property
-    def proposal(self) -> Node:
-        """The register for the length of the next step. It is 0 if nothing is known of that."""
-        return leaf(self.graph, "control")
+    def __init__(
+        self, structure: Structure, output: Function, tolerances: Tolerances, timed: bool, accumulators: Sequence[int]
+    ) -> None:
+        super().__init__(structure, output, tolerances, timed, accumulators)
+        g = self.graph
+        self.pace = _RUNGE_KUTTA if structure.nonlinear() else _QUADRATURE
+        self.tolerances = replace(tolerances, coarseness=leaf(g, "input", SUBJECT), coarsest=self.pace.coarsest)
+        self.proposal = leaf(g, "control")  # the length of the next step, or 0 if nothing is known of that
+        self.peaks = {k: leaf(g, "control") for k in structure.forced()}  # the largest size of each so far
 
     def advance(self, stretch: Stretch) -> list[Statement]:
         g = self.graph
         left, steps = registers(g, 2, "control")  # the share of the stretch still to go, and the steps tried
         proposal = g("where", stretch.disturbed, 0, self.proposal)
         begin = assign((left, self.moves(stretch)), (steps, 0), (self.proposal, proposal))
-        return [begin, Repeat(left, self._step(stretch, left, steps), _STEPS)]
+        stepping = Repeat(left, self._step(stretch, left, steps), _STEPS)
+        return [begin, stepping] if self.structure.nonlinear() else [begin, self._leap(stretch, left), stepping]
+
+    def _leap(self, stretch: Stretch, left: Node) -> Statement:
+        """A linear system whose input does not change crosses the whole stretch in closed form."""
+        step = Step(self.structure, stretch, stretch.start + stretch.span / 2, stretch.y)
+        possible = left * is_still(self.structure.rhs, stretch) * self._is_precise(step)
+        leap = assign((stretch.y, step.closed_form(stretch.span, step.inflows)), (left, 0), (self.proposal, 0))
+        return Repeat(possible, [leap], 1, once=True)
 
     def settle(self, cycle: Cycle) -> list[Statement]:
         moving = [k for k in self.structure.states if k not in self.accumulators]
@@ -76,18 +101,22 @@ class Integrator(Equations):
         y = stretch.y
         share, stiff, error = registers(g, 3, "control")
         candidate = registers(g, len(y))
-        step = Step(self.structure, stretch, stretch.start + (1 - left) * stretch.span)
+        sizes = self._sizes(y)
+        step = Step(self.structure, stretch, stretch.start + (1 - left) * stretch.span, sizes)
         h = share * stretch.span
 
         def attempt(trial: Trial, guard: float) -> list[Statement]:
             weight = guard * g("pow", self.tolerances.relative_in_use(g), 1 / _ORDER)
             pairs = zip(trial.errors, trial.rough, strict=True)
             errors = [g("max", g("abs", fine), weight * g("abs", rough)) for fine, rough in pairs]
-            return [assign((candidate, trial.states), (error, norm(errors, self.tolerances.allowed(y, trial.states))))]
+            return [
+                assign((candidate, trial.states), (error, norm(errors, self.tolerances.allowed(sizes, trial.states))))
+            ]
 
         accepted = g("le", error, 1)
         remaining = g("where", accepted, left - share, left)
-        exhausted = g("or", g("le", self.tolerances.max_steps, steps), g("lt", share, _SMALLEST_SHARE))
+        shortest = g("where", is_finite(error), _SMALLEST_SHARE, g("max", _AT_A_WALL * (1 - left), _SMALLEST_SHARE))
+        exhausted = g("or", g("le", self.tolerances.max_steps, steps), g("lt", share, shortest))
         failed = g("and", remaining, exhausted)
         return [
             assign(([stiff, share], self._choose(step, left, steps, error)), (steps, steps + 1)),
@@ -97,17 +126,25 @@ class Integrator(Equations):
                 (y, either(failed, [np.nan] * len(y), either(accepted, candidate, y))),
                 (left, g("where", failed, 0, remaining)),
                 (self.proposal, self._next_length(h, error)),
+                *((peak, g("where", g("lt", peak, sizes[k]), sizes[k], peak)) for k, peak in self.peaks.items()),
             ),
         ]
+
+    def _sizes(self, y: Vector) -> Vector:
+        """Against which errors are judged. The rise of a pulse of input and its last traces need few digits."""
+        sizes = [self.graph("abs", x) for x in y]
+        for k, peak in self.peaks.items():
+            sizes[k] = self.graph("max", sizes[k], self.tolerances.negligible(peak))
+        return sizes
 
     def _choose(self, step: Step, left: Node, steps: Node, error: Node) -> Vector:
         """Whether to take a stiff step, and its share of the stretch. ``error`` is that of the last attempt."""
         g = self.graph
         span = step.stretch.span
         fastest = step.fastest_stepped()
-        wanted = self._wanted_length(step, steps)
+        wanted = g("where", self.proposal, self.proposal, self._first_length(step))
         costly = g("and", g("lt", _STIFF, left * span * fastest), g("lt", _HELD_BACK, wanted * fastest))
-        precise = g("le", step.amplification(), min(_MOST_AMPLIFIED, self.tolerances.relative / _ROUNDING))
+        precise = self._is_precise(step)
         # Rounding can take a closed form just below zero, where the slopes may be NaN however short the step.
         defined = g("or", g("not", steps), is_finite(error))
         stiff = g("or", g("or", costly, g("le", _PATIENCE, steps)), g("not", g("and", precise, defined)))
@@ -117,19 +154,19 @@ class Integrator(Equations):
         count = g("ceil", left * span / length - _SLACK)
         return [stiff, g("where", g("lt", 1, count), left / count, left)]
 
-    def _wanted_length(self, step: Step, steps: Node) -> Node:
-        """What the last step suggests, or else a cautious guess. A closed form needs no caution."""
+    def _first_length(self, step: Step) -> Node:
         g = self.graph
-        span = step.stretch.span
-        still = is_still(self.structure.rhs, step.stretch)
         first = _FIRST / step.fastest()
-        first = g("where", still, first, g("min", first, _FIRST_SHARE * span))
-        wanted = g("where", self.proposal, self.proposal, first)
-        return wanted if step.nonlinear else g("where", still * g("not", steps), span, wanted)
+        cautious = g("min", first, self.pace.first_share * step.stretch.span)
+        return g("where", is_still(self.structure.rhs, step.stretch), first, cautious)
+
+    def _is_precise(self, step: Step) -> Node:
+        """Whether the closed forms keep enough digits."""
+        return self.graph("le", step.amplification(), min(_MOST_AMPLIFIED, self.tolerances.relative / _ROUNDING))
 
     def _next_length(self, h: Node, error: Node) -> Node:
         g = self.graph
-        factor = g("min", _SAFETY * g("exp", -1 / _ORDER * g("log", error)), _GROWTH)
+        factor = g("min", _SAFETY * g("exp", -1 / _ORDER * g("log", error)), self.pace.growth)
         factor = g("where", g("lt", _SHRINKAGE, factor), factor, _SHRINKAGE)  # also if the error is NaN
         # A step that was cut short says nothing against a longer one.
-        return g("max", h * factor, g("where", g("le", _GROWTH, factor), self.proposal, 0))
+        return g("max", h * factor, g("where", g("le", self.pace.growth, factor), self.proposal, 0))

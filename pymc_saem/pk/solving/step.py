@@ -7,37 +7,42 @@ traces then cost any steps.
 from pymc_saem.compiler.graph import Node
 from pymc_saem.pk.solving.algebra import Vector, decayed, is_finite, largest
 from pymc_saem.pk.solving.cascade import Cascade
-from pymc_saem.pk.solving.steppers import Trial, explicit_step, stiff_step
+from pymc_saem.pk.solving.steppers import Trial, explicit_step, quadrature, stiff_step
 from pymc_saem.pk.solving.structure import Structure
 from pymc_saem.pk.solving.system import Stretch
 
 # An input no longer limits the step when, in its state's own time, it changes by less than this share of the outflow.
 _NEGLIGIBLE = 1e-3
+_QUADRATURE_REACH = 4  # times as fast a decay as an explicit step can follow
 
 
 class Step:
-    """One step from the present states, at time t.
+    """One step from the present states, at time t. ``sizes`` are those against which their changes are judged.
 
     The explicit method has the whole linear part in closed form. Where an input to that depends on time, it steps only
-    what the change in the input adds. The stiff method has only the lone states in closed form, which never fails.
+    what the change in the input adds, or integrates that if there is no other part. The stiff method has only the lone
+    states in closed form, which never fails.
     """
 
-    def __init__(self, structure: Structure, stretch: Stretch, t: Node) -> None:
+    def __init__(self, structure: Structure, stretch: Stretch, t: Node, sizes: Vector) -> None:
         self.structure = structure
         self.stretch = stretch
         self.t = t
+        self.sizes = sizes
         self.zero = [t.graph.const(0)] * len(stretch.y)
         self.rows = structure.jacobian(stretch, t, stretch.y)
         self.inflows = structure.slopes(stretch, t, self.zero)
         self.lone = structure.lone()
-        groups = structure.linear_groups()
-        self.cascade = Cascade(groups, self.rows, self.inflows, stretch.y, stretch.span)
-        self.linear = [k for group in groups for k in group]
-        self.forced = [k for k in self.linear if structure.timed & (structure.sources[k] | {k})]
-        self.nonlinear = [k for k in structure.states if k not in self.linear]
+        self.groups = structure.linear_groups()
+        self.cascade = Cascade(self.groups, self.rows, self.inflows, stretch.y, stretch.span)
+        self.linear = [k for group in self.groups for k in group]
+        self.forced = structure.forced()
+        self.nonlinear = structure.nonlinear()
 
     def explicit(self, h: Node) -> Trial:
         """All the states after an explicit step of length h."""
+        if not self.nonlinear:
+            return self._convolved(h)
         g = h.graph
         stepped = self.forced + self.nonlinear
 
@@ -60,6 +65,25 @@ class Step:
 
         trial = explicit_step(slope, [g.const(0) if k in self.forced else self.stretch.y[k] for k in stepped], h)
         return self._whole(trial, stepped, states(h, trial.states))
+
+    def _convolved(self, h: Node) -> Trial:
+        """A linear system's closed form for the last input, and the integral of what is left of the difference."""
+
+        def inflows(share: float) -> Vector:
+            return self.structure.slopes(self.stretch, self.t + share * h, self.zero)
+
+        def remaining(share: float) -> Vector:
+            added = [0 * a if a is b else a - b for a, b in zip(inflows(share), last, strict=True)]
+            cascade = Cascade(self.groups, self.rows, self.zero, added, self.stretch.span)
+            return [cascade.at(k, (1 - share) * h) for k in self.structure.states]
+
+        last = inflows(1)
+        return quadrature(remaining, self.closed_form(h, last), h)
+
+    def closed_form(self, h: Node, inflows: Vector) -> Vector:
+        """A linear system's states after a time h with constant inflows."""
+        cascade = Cascade(self.groups, self.rows, inflows, self.stretch.y, self.stretch.span)
+        return [self._lone(k, h) if k in self.lone else cascade.at(k, h) for k in self.structure.states]
 
     def stiff(self, h: Node) -> Trial:
         """All the states after a stiff step of length h."""
@@ -93,13 +117,14 @@ class Step:
         driven = [
             g(
                 "lt",
-                _NEGLIGIBLE * g("abs", self.rows[k][k] * self.rows[k][k] * self.stretch.y[k]),
+                _NEGLIGIBLE * self.rows[k][k] * self.rows[k][k] * self.sizes[k],
                 g("abs", self.rows[k][-1]),
             )
             for k in self.forced
             if k in self.structure.timed
         ]
-        return largest(self._fastest(self.nonlinear), [g("where", g.sum(driven), self._fastest(self.forced), 0)])
+        forced = g("where", g.sum(driven), self._fastest(self.forced), 0)
+        return largest(self._fastest(self.nonlinear), [forced]) if self.nonlinear else forced / _QUADRATURE_REACH
 
     def fastest(self) -> Node:
         """The fastest rate of all."""

@@ -1,8 +1,11 @@
-"""One step of an explicit and of a stiff method, each with an estimate of its error."""
+"""One step of an explicit method, of a stiff one and of a quadrature, each with an estimate of its error."""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Legendre
 
 from pymc_saem.compiler.graph import Node
 from pymc_saem.pk.solving.algebra import Factors, Matrix, Vector
@@ -56,6 +59,11 @@ _COUPLINGS = (
 _TIMES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
 _DRIFTS = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0.0, 0.0, 0.0)
 
+# Lobatto's rule is exact to twice this degree, less one. Its error is judged by the two highest Legendre terms of the
+# polynomial through its points. That overstates it for a smooth integrand, and with this weight is fair for a jump.
+_DEGREE = 8
+_HIGHEST_TERMS = 0.1
+
 
 class Trial(NamedTuple):
     """A step's new states, the estimate of their errors, and a second estimate whose order is lower by one."""
@@ -86,6 +94,18 @@ def stiff_step(jacobian: Matrix, drift: Vector, slope: Slope, y: Vector, h: Node
         known = _moved(slope(fraction * h, point), h, [weight], [drift])
         stages.append(solve(_moved(known, one, couplings, stages)))
     return Trial(_moved(point, h, [1.0], stages[-1:]), [h * x for x in stages[-1]], [h * x for x in stages[-2]])
+
+
+def quadrature(integrand: Callable[[float], Vector], y: Vector, h: Node) -> Trial:
+    """y plus an integral over the step. The integrand takes the share of the step that has passed."""
+    g = h.graph
+    roots = np.concatenate([[-1], Legendre.basis(_DEGREE).deriv().roots().real, [1]])
+    terms = np.linalg.inv(np.polynomial.legendre.legvander(roots, _DEGREE)).tolist()
+    values = [integrand(share) for share in ((roots + 1) / 2).tolist()]
+    zero = [g.const(0)] * len(y)
+    highest = zip(*(_moved(zero, _HIGHEST_TERMS * h, row, values) for row in terms[-2:]), strict=True)
+    errors = [g("max", g("abs", odd), g("abs", even)) for odd, even in highest]
+    return Trial(_moved(y, h, terms[0], values), errors, zero)
 
 
 def _moved(y: Vector, h: Node, weights: Sequence[float], slopes: Sequence[Vector]) -> Vector:

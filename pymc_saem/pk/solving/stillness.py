@@ -9,7 +9,7 @@ from pymc_saem.pk.solving.structure import is_linear
 from pymc_saem.pk.solving.system import Stretch
 
 _SWITCHES = frozenset({"lt", "le", "max", "min"})
-_INSET = 1e-9  # of a stretch. A switch often lies at one of its ends, and rounding must not move it inside
+_INSET = 1e-14  # of the time. A switch often lies at an end of a stretch, and rounding must not move it inside
 
 
 def is_still(rhs: Function, stretch: Stretch) -> Node:
@@ -20,7 +20,8 @@ def is_still(rhs: Function, stretch: Stretch) -> Node:
     """
     g = stretch.span.graph
     leaves = dict(zip(rhs.y, stretch.y, strict=True)) | {x: stretch.p[name] for name, x in rhs.p.items()}
-    times = [stretch.start + share * stretch.span for share in (_INSET, 1 - _INSET)]
+    inset = _INSET * (g("abs", stretch.start) + stretch.span)
+    times = stretch.start + inset, stretch.start + stretch.span - inset
     early, late = (transplant(g, rhs.outputs, leaves | {rhs.t: t}) for t in times)
 
     still = {rhs.t: g.const(0)}

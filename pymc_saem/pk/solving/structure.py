@@ -71,6 +71,14 @@ class Structure:
         first = [k for k in self.states if groups[k][0] == k and self.sources[k] | {k} <= plain]
         return [groups[k] for k in sorted(first, key=lambda k: len(self.sources[k] | {k}))]
 
+    def nonlinear(self) -> list[int]:
+        """The states outside the `linear_groups`."""
+        return [k for k in self.states if not any(k in group for group in self.linear_groups())]
+
+    def forced(self) -> list[int]:
+        """The states of the `linear_groups` that an input in time reaches."""
+        return [k for group in self.linear_groups() for k in group if self.timed & (self.sources[k] | {k})]
+
     def is_linear(self) -> bool:
         """Whether the slopes are A y + b, with A and b free of time and the states."""
         return not self.timed and len(self.factors) == len(self.states)

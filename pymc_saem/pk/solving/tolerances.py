@@ -13,7 +13,7 @@ from pymc_saem.pk.solving.parameters import as_values, is_symbolic
 
 _TIGHTEST = 1e-13  # below this rtol, rounding is the larger error
 _LOOSEST = 1e-2  # above it, steps are too long for their error to be estimated
-_COARSEST = 1e-3  # a fit never loosens rtol beyond this, where steps are about as long as the events allow
+_FADED = 1e-6  # of a state's peak, times the coarseness
 _ABSOLUTE = 1e-9  # the default atol, for doses of 1 or more
 
 
@@ -22,12 +22,17 @@ class Tolerances:
     relative: float
     absolute: Sequence[float]
     max_steps: int
-    coarseness: Node | None = None  # an input that multiplies ``relative``: a fit raises it where that does no harm
+    coarseness: Node | None = None  # an input that multiplies ``relative``: a fit raises it where that does no harm...
+    coarsest: float = 0.0  # ...up to this tolerance
 
     def relative_in_use(self, g: Graph) -> Node:
         if self.coarseness is None:
             return g.const(self.relative)
-        return g("min", self.relative * self.coarseness, max(self.relative, _COARSEST))
+        return g("min", self.relative * self.coarseness, max(self.relative, self.coarsest))
+
+    def negligible(self, peak: Node) -> Node:
+        """The size below which a state that has been so large is followed no more closely. Zero unless loosened."""
+        return peak * (_FADED * ((self.coarseness or 1) - 1))
 
     def allowed(self, old: Vector, new: Vector) -> Vector:
         """The error that each state may have on its way between these values."""
