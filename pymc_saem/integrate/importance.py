@@ -30,7 +30,7 @@ _MOST_GAIN = 8  # a variance that seems to fall by more at one doubling has been
 _MIXABLE = range(5, 21)
 _MOST_SPANNED = 9  # effects, up to which one Gaussian over several modes covers them better than a mixture does
 _TRIAL_LEVEL = 6  # of the points that tell whether a subject needs one: it does if...
-_POOR_SHARE = 0.3  # ...a smaller share of them is effective
+_POOR_SHARE = 0.2  # ...a smaller share of them is effective
 _STALE_SHARE = 0.03
 _UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
 

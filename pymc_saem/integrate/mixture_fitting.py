@@ -7,24 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.frozen import frozen
 from pymc_saem.compiler.native.formula import Operations, evaluate
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.problem import Problem, symmetric_index
 from pymc_saem.integrate import points
 from pymc_saem.integrate.mixtures import EXPERTS, GUARD_SHARE, Experts, Mixtures
 from pymc_saem.integrate.moments import Fitted
-from pymc_saem.integrate.other_modes import Candidates
+from pymc_saem.integrate.rivals import Rivals, raised
 
-PILOTS = (512, 512, 512, 512, 1024, 1024, 2048, 2048)
+PILOTS = (512, 512, 512, 1024, 1024, 2048, 4096)
+_VISITS = 96  # points about each rival, in each pilot
 _KEPT = 3  # pilots, to which each fit is made
-_LEAST_EFFECTIVE = 0.1  # share of the points: weights are flattened until so many count, or a few would decide the fit
+_LEAST_EFFECTIVE = 0.05  # share of the points: weights are flattened until so many count, or a few would decide the fit
 _FLATTENINGS = 8  # bisections for that
 _EM_STEPS = 4
 _FITTED_SHARE = 0.33  # of the points are resampled for EM, which is about as many as are effective
+_MOST_FITTED = 2048
 
 _LINKED = 1e-5  # the least partial correlation of two effects that some row depends on together
 _WIDER = 1.15  # are the experts than the points that they were fitted to: a tail that is missed costs far more
-# Of the logistic distribution nearest to a standard normal. With much less EM shrinks experts, and with more it merges them.
+# The logistic distribution of scale 0.57 is nearest to a standard normal. With less EM shrinks the experts, and with
+# more it merges them.
 _LOGISTIC_SCALE = 0.57 * _WIDER
 _FIRST_SPREAD = 0.7  # of the experts' centres, in standard deviations, so that EM can tell them apart
 _FIRST_GUARD = -1.0  # its logit
@@ -35,13 +39,11 @@ _EVENING = 1  # the shares, towards equal ones, so that no expert dies
 _REGULAR = 1e-3  # every coefficient, to keep the equations regular
 _CAUTION = 0.02  # of all the points' curvature is added to each expert's, in a step of the logits
 
-_MATTERS = 0.02  # the least mass of a mode, against the largest
-_LOST = 30  # times the largest weight: so much more would be met too seldom to show in the Monte Carlo error
-
 
 class _Pilot(NamedTuple):
     u: np.ndarray
     log_weight: np.ndarray
+    owed: np.ndarray  # as in `raised`
 
 
 def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixtures:
@@ -70,43 +72,47 @@ def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixture
     return _guarded(Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents), start, prior)
 
 
-def fit_mixtures(
-    rng: np.random.Generator,
-    problem: Problem,
-    theta: np.ndarray,
-    start: Gaussian,
-    prior: Gaussian,
-    mixtures: Mixtures,
-    sizes: Sequence[int],
-) -> tuple[Fitted, Mixtures]:
-    """From mixtures in the standard coordinates of ``start``, with pilots of these sizes.
+@frozen
+class Target:
+    """Some subjects' conditional distributions, and what is known of them."""
 
-    Returns Gaussians at the conditional moments, and better mixtures in their standard coordinates.
-    """
-    n, d = start.mean.shape
-    mixtures = _guarded(mixtures, start, prior)
+    problem: Problem
+    theta: np.ndarray
+    start: Gaussian  # in whose standard coordinates the mixtures are
+    prior: Gaussian
+    rivals: Rivals
+
+
+def fit_mixtures(
+    rng: np.random.Generator, target: Target, mixtures: Mixtures, sizes: Sequence[int]
+) -> tuple[Fitted, Mixtures]:
+    """After pilots of these sizes: Gaussians at the conditional moments, and mixtures in their standard coordinates."""
+    start = target.start
+    mixtures = _guarded(mixtures, start, target.prior)
     pilots: deque[_Pilot] = deque(maxlen=_KEPT)
     for size in sizes:
-        u, log_q = mixtures.locate(points.pilot_cells(rng, n, d, size))
-        pilots.append(_Pilot(u, problem.value(theta, start.place(u)) - log_q))
-        u, log_weight = (np.concatenate(each, axis=-1) for each in zip(*pilots, strict=True))
-        weight = _flattened(log_weight)
+        pilots.append(_pilot(rng, target, mixtures, size))
+        u, log_weight, owed = (np.concatenate(each, axis=-1) for each in zip(*pilots, strict=True))
+        weight = raised(_flattened(log_weight), owed)
         mixtures = _improved(mixtures, _resampled(rng, u, weight), 1 / np.square(weight).sum(1))
 
     mean = u @ weight[:, :, None]
     moments = Gaussian.from_covariance(mean[:, :, 0], ((u - mean) * weight[:, None]) @ (u - mean).mT)
-    offset = log_weight.max(1) + start.log_volume
-    return Fitted(start.compose(moments), offset, np.zeros(n, bool)), mixtures.within(moments)
+    return Fitted(start.compose(moments), log_weight.max(1), np.zeros(len(u), bool)), mixtures.within(moments)
 
 
-def loses_a_mode(fitted: Fitted, mixtures: Mixtures, modes: Candidates) -> np.ndarray:
-    """Whether a point at some mode that matters would have far more weight than any that the pilots saw."""
-    n, count = modes.peak.shape
-    log_mass = modes.peak + modes.flat.log_volume.reshape(n, count)
-    matters = log_mass > log_mass.max(1, keepdims=True) + np.log(_MATTERS)
-    log_q = mixtures.log_density(fitted.gaussian.whiten(modes.flat.mean.reshape(n, count, -1).mT))
-    excess = modes.peak - log_q + (fitted.gaussian.log_volume - fitted.offset)[:, None]
-    return np.asarray((matters & (excess > np.log(_LOST))).any(1))
+def _pilot(rng: np.random.Generator, target: Target, mixtures: Mixtures, size: int) -> _Pilot:
+    """From the mixtures and the rivals together. A point's weight does not depend on which of them made it."""
+    start = target.start
+    u, log_q = mixtures.locate(points.pilot_cells(rng, *start.mean.shape, size))
+    visits = [start.whiten(phi) for phi in target.rivals.draw(rng, _VISITS)]
+    log_q = np.hstack([log_q, *map(mixtures.log_density, visits)]) - start.log_volume[:, None]
+    u = np.concatenate([u, *visits], axis=2)
+    phi = start.place(u)
+    by_rivals = [each + np.log(_VISITS / size) for each in target.rivals.log_densities(phi)]
+    parts = np.stack([log_q, *by_rivals], axis=1)
+    log_q = np.logaddexp.reduce(parts, axis=1)
+    return _Pilot(u, target.problem.value(target.theta, phi) - log_q, np.exp(parts[:, 1:] - log_q[:, None]))
 
 
 def _guarded(mixtures: Mixtures, start: Gaussian, prior: Gaussian) -> Mixtures:
@@ -129,7 +135,7 @@ def _one_by_one(mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _resampled(rng: np.random.Generator, u: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Fewer points, of equal weight, by systematic resampling."""
     n, _, draws = u.shape
-    count = int(_FITTED_SHARE * draws)
+    count = min(int(_FITTED_SHARE * draws), _MOST_FITTED)
     marks = (np.arange(count) + rng.random((n, 1))) / count
     chosen = [np.searchsorted(np.cumsum(own)[:-1], at) for own, at in zip(weight, marks, strict=True)]
     return np.take_along_axis(u, np.array(chosen)[:, None], axis=2)

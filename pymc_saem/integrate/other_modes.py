@@ -83,20 +83,19 @@ def search(state: Conditionals) -> tuple[Conditionals, Spanning]:
     return tried, spanning
 
 
-def scattered(state: Conditionals, which: np.ndarray, count: int = _STARTS) -> Candidates:
-    """Search from ``count`` draws of a widened prior, in opposite pairs."""
+def scattered(state: Conditionals, which: np.ndarray, count: int) -> Gaussian:
+    """Starts for a search: ``count`` draws of each subject's widened prior, in opposite pairs."""
     d = state.problem.n_effects
     prior = state.prior[np.repeat(which, count)]
     u = _SPREAD * state.rng.standard_normal((len(which), count // 2, d, 1))
-    starts = replace(prior, mean=prior.place(np.concatenate([u, -u], axis=1).reshape(-1, d, 1))[:, :, 0])
-    known = state.modes[which], state.peak[which]
-    return candidates(state.problem.take(which), state.theta, known, starts, state.linearised)
+    return replace(prior, mean=prior.place(np.concatenate([u, -u], axis=1).reshape(-1, d, 1))[:, :, 0])
 
 
 def _from_prior(state: Conditionals, which: np.ndarray, count: int) -> tuple[Conditionals, Spanning]:
     modes = state.modes[which]
     peak = state.peak[which]
-    found = scattered(state, which, count)
+    starts = scattered(state, which, count)
+    found = candidates(state.problem.take(which), state.theta, (modes, peak), starts, state.linearised)
     highest = found.peak.max(1)
     better = highest > peak + HIGHER
     best = found.chosen(found.peak.argmax(1))[better]

@@ -1,5 +1,6 @@
 """Fits each subject's importance proposal, and its transport, to weighted pilot points."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -11,15 +12,16 @@ from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.integrate import points
 from pymc_saem.integrate.conditionals import Conditionals
-from pymc_saem.integrate.mixture_fitting import PILOTS, first_mixtures, fit_mixtures, loses_a_mode
+from pymc_saem.integrate.mixture_fitting import PILOTS, Target, first_mixtures, fit_mixtures
 from pymc_saem.integrate.mixtures import Mixtures
 from pymc_saem.integrate.moments import WIDER, Fitted, fit_moments, settled_moments
-from pymc_saem.integrate.other_modes import Spanning, scattered
+from pymc_saem.integrate.other_modes import Spanning
+from pymc_saem.integrate.rivals import Rivals
 from pymc_saem.integrate.transport import Transport, unwhitened
 
 _SHEARED = 6  # effects, up to which a correction of the transport may shear: beyond, a pilot cannot pay for d² terms
 _MIXTURE_PILOT = 1024  # points, from which a mixture's transport is learnt
-_MIXTURE_VALUES = 12_000  # that fitting a mixture holds, for each effect
+_MIXTURE_VALUES = 30_000  # that fitting a mixture holds, for each effect
 _LEAST_RIDGE = 1e-10  # of the trace, to keep the normal equations regular
 
 
@@ -43,31 +45,27 @@ class Proposals(Conditionals):
             u[mixed], log_q[mixed] = self.mixtures[part[mixed]].locate(cells[mixed])
         return u, log_q
 
-    def with_mixtures(self, which: np.ndarray) -> Self:
-        """New ones for some subjects, unless that would lose a mode which their proposal may cover.
-
-        The stencil's transport suits a Gaussian, so theirs is learnt from none.
-        """
+    def with_mixtures(self, which: np.ndarray, sizes: Sequence[int] = PILOTS) -> Self:
+        """New or better ones for some subjects, from pilots of these sizes."""
         n, d = self.proposal.mean.shape
         state = self.with_prior()
         mixtures = self.mixtures or Mixtures.unused(n, d)
-        for part in points.blocks(which, _MIXTURE_VALUES * d):
-            some = self.problem.take(part)
-            start = self.proposal[part]
-            first = first_mixtures(start, self.modes[part], state.prior[part])
-            fitted, found = fit_mixtures(self.rng, some, self.theta, start, state.prior[part], first, PILOTS)
-            kept = np.ones(len(part), bool)
-            at_risk = np.isin(part, self.several_modes) | self.mixed[part]
-            if at_risk.any():
-                kept = ~(at_risk & loses_a_mode(fitted, found, scattered(state, part)))
-            state = state.with_moments(part[kept], fitted[kept])
-            mixtures = mixtures.updated(part[kept], found[kept])
-            which = np.setdiff1d(which, part[~kept])
-        centre = updated(self.transport.centre, which, state.proposal.mean[which])
-        transport = Transport(centre, updated(self.transport.field, which, 0))
-        several = np.setdiff1d(self.several_modes, which)
+        new = which[~self.mixed[which]]
+        mixtures = mixtures.updated(new, first_mixtures(self.proposal[new], self.modes[new], state.prior[new]))
+        rivals = Rivals.search(state, which)
+        for some in points.blocks(np.arange(len(which)), _MIXTURE_VALUES * d):
+            part = which[some]
+            target = Target(self.problem.take(part), self.theta, self.proposal[part], state.prior[part], rivals[some])
+            fitted, found = fit_mixtures(self.rng, target, mixtures[part], sizes)
+            state = state.with_moments(part, fitted)
+            mixtures = mixtures.updated(part, found)
+
+        # The stencil's transport suits a Gaussian, so theirs is learnt from none.
+        centre = updated(self.transport.centre, new, state.proposal.mean[new])
+        transport = Transport(centre, updated(self.transport.field, new, 0))
+        several = np.setdiff1d(self.several_modes, new)
         state = replace(state, mixtures=mixtures, transport=transport, several_modes=several)
-        return state.corrected(which, _MIXTURE_PILOT)
+        return state.corrected(new, _MIXTURE_PILOT)
 
     def keeping_mixtures(self, earlier: "Proposals") -> Self:
         """With the mixtures of a state at the same θ, whose Gaussians were given to `learn` as spanning ones."""

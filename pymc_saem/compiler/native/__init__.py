@@ -49,6 +49,17 @@ def _kernels_of(structure: Hashable) -> dict[str, _Linked]:
     return {}
 
 
+def _side_by_side(subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Repeats of a subject, as in a search from several starts, can share a vector.
+
+    Gives the position that begins each vector, and each position's vector and lane.
+    """
+    position = np.arange(len(subjects))
+    is_new = np.append(True, subjects[1:] != subjects[:-1])
+    lane = (position - np.maximum.accumulate(position * is_new)) % LANES
+    return np.flatnonzero(lane == 0), np.cumsum(lane == 0) - 1, lane
+
+
 class Compiled:
     """A `pymc_saem.core.problem.Density` whose kernels are compiled when first used. They release the GIL."""
 
@@ -71,6 +82,11 @@ class Compiled:
         expected = (self.program.n_population, draws)[: theta.ndim]
         if d != len(self.program.declared) or n != len(subjects) or theta.shape != expected:
             raise ValueError(f"theta {theta.shape}, phi {phi.shape} and {len(subjects)} subjects do not fit the model")
+        if draws == theta.ndim == 1 and np.any(subjects[1:] == subjects[:-1]):
+            first, vector, lane = _side_by_side(subjects)
+            packed = phi[first].repeat(LANES, axis=2)
+            packed[vector, :, lane] = phi[:, :, 0]
+            return self(kernel, theta, packed, subjects[first], coarseness)[vector, :, lane][:, :, None]
         linked = self._kernels.get(kernel) or self._compile(kernel)
         data = self._data.get(coarseness) or self._data.setdefault(coarseness, _Data.of(self.program, coarseness))
         theta_draws = draws if theta.ndim > 1 else 1
