@@ -11,7 +11,7 @@ from pymc_saem._util.frozen import frozen
 
 Which = slice | np.ndarray  # some of the subjects: their positions, or a mask
 EVERYONE = slice(None)
-_WORTH_SPARING = 500  # operations in one subject's density
+_WORTH_SPARING = 400  # operations in one subject's density
 _SOLVER_STEP = 1e-2  # of a scale: over less, a gradient changes as much by its solver's error, which can be erratic
 _PRIOR_STEP = 1e-2  # of a parameter's scale: long, because a second difference loses half the digits
 

@@ -38,6 +38,7 @@ class Evidence:
     errors: np.ndarray  # replicates of its Monte Carlo error
     outer: np.ndarray  # the outer product of the subjects' scores
     n_subjects: int
+    provisional: bool = False  # whether the information has fewer points than its aim asks for
 
 
 @frozen

@@ -158,7 +158,10 @@ def _mixed_where_poor(state: P, sums: Integrals) -> P:
     poor = np.flatnonzero(sums.effective_share < np.where(state.mixed, _STALE_SHARE, _POOR_SHARE))
     if d <= _MOST_SPANNED:
         poor = np.setdiff1d(poor, state.several_modes)
-    return state.with_mixtures(poor) if len(poor) and d in _MIXABLE else state
+    if d not in _MIXABLE:
+        return state
+    at_risk = state.mixed[poor] | np.isin(poor, state.several_modes)
+    return state.with_quick_mixtures(poor[~at_risk]).with_thorough_mixtures(poor[at_risk])
 
 
 def resample(state: Sampled, theta: np.ndarray, level: int) -> tuple[Sampled, None]:
@@ -183,10 +186,15 @@ def scores(state: Sampled) -> tuple[np.ndarray]:
     return (state.integrals.pooled()[1][:, 1:],)
 
 
-def sharpen_score(state: Sampled, units: np.ndarray, budget: Budget) -> tuple[Sampled, Totals]:
-    """``units`` maps errors of the score to errors that should each have a variance of at most one."""
+def sharpen_score(
+    state: Sampled, units: np.ndarray, budget: Budget, theta: np.ndarray | None = None
+) -> tuple[Sampled, Totals]:
+    """``units`` maps errors of the score to errors that should each have a variance of at most one.
+
+    With ``theta``, the score is found there.
+    """
     units = np.vstack([np.zeros(units.shape[1]), units])
-    state, sums = _meet(state, units, budget, len(state.theta))
+    state, sums = _meet(state, units, budget, len(state.theta), theta)
     state = replace(state, integrals=sums)
     return state, totals(state)
 
@@ -200,7 +208,9 @@ def sharpen_likelihood(state: Sampled, aim: float, budget: Budget) -> tuple[Samp
     return state, BySubject(values[:, 0], variances, subject_scores, pool.mean(sums.effective_share))
 
 
-def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> tuple[Sampled, Integrals]:
+def _meet(
+    state: Sampled, units: np.ndarray, budget: Budget, n_scores: int, theta: np.ndarray | None = None
+) -> tuple[Sampled, Integrals]:
     """Sums that meet this shard's share of an aim. With no scores the density's value is enough, and costs less."""
     first = state.integrals
     d = state.problem.n_effects
@@ -209,7 +219,9 @@ def _meet(state: Sampled, units: np.ndarray, budget: Budget, n_scores: int) -> t
     uneven = np.square(first.pooled()[0].weighted(1 / first.effective_share))
     by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]
     level = allocation.plan((1 - _UNEVEN_SHARE) * variance + _UNEVEN_SHARE * by_weights, first.level, d)
-    if np.array_equal(level, first.level):
+    if theta is not None:
+        state = state.shifted(theta)
+    elif np.array_equal(level, first.level):
         return state, first
 
     hard = level > np.maximum(first.level, points.first_level(d) + _HARD_LEVELS)
@@ -246,6 +258,7 @@ def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allo
 def _relearn(state: Sampled, which: np.ndarray, level: np.ndarray, n_scores: int) -> Sampled:
     """Subjects that need many points can afford a larger pilot, which sees further into their tails."""
     sizes = 2 ** np.minimum(level[which] // 2 * 2, _LARGEST_PILOT_LEVEL)
+    state = state.with_thorough_mixtures(which[state.mixed[which] & ~state.thorough[which]])
     for size in np.unique(sizes):
         state = state.relearnt(which[sizes == size], 2 * size)
         if n_scores:

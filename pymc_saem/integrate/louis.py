@@ -4,7 +4,7 @@ That derivative is Louis's formula: the mean complete-data curvature, less the v
 """
 
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,25 +40,33 @@ class Request:
     units: np.ndarray  # maps the errors of the falls, flat, to errors that should each have a variance of at most one
     level: int  # each replicate starts with 2 ** level points
     budget: Budget
+    looseness: float  # the factor by which the errors may be larger for now
 
 
-def carried_falls(state: Sampled, request: Request) -> tuple[np.ndarray, np.ndarray]:
-    """How the score falls over each step, (steps, parameters), and replicates of that figure's error.
+class Falls(NamedTuple):
+    total: np.ndarray  # (steps, parameters)
+    errors: np.ndarray  # replicates of its error
+    wanting: int  # subjects that would have had more points, but for the looseness
+
+
+def carried_falls(state: Sampled, request: Request) -> Falls:
+    """How the score falls over each step.
 
     The points are carried along, so each step costs an evaluation of them. A long one sees the curvature at a kink.
     """
     return _meet(state, _Carried(state.shifted(request.theta), request.steps), request)
 
 
-def prior_falls(state: Sampled, request: Request) -> tuple[np.ndarray, np.ndarray]:
+def prior_falls(state: Sampled, request: Request) -> Falls:
     """The same for short steps that change only a Gaussian prior. One evaluation of the points serves them all."""
     sums = _Reweighted(state.shifted(request.theta), request.steps)
     return _meet(state, sums, replace(request, level=request.level + _PRIOR_ROW_LEVELS))
 
 
-def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np.ndarray]:
+def _meet(state: Sampled, sums: _Sums, request: Request) -> Falls:
     n = state.problem.n_subjects
     allocation = Allocation.of(state.problem, request.budget, REPLICATES * sums.evaluations)
+    loosened = replace(allocation, most_spent=allocation.most_spent / request.looseness)
     level = np.full(n, request.level)
     several = state.several_modes
     level[several] = np.maximum(state.integrals.level[several] - _SPANNING_SAVING, request.level)
@@ -70,7 +78,7 @@ def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np
     pool = Pool.of(state.problem.owners, values[:, 0])
     while True:
         variance = np.nan_to_num(np.square(pool.weighted(errors).reshape(n, REPLICATES, -1) @ request.units).sum(1))
-        chosen = allocation.neediest(variance, level, highest=highest)
+        chosen = loosened.neediest(variance / request.looseness**2, level, highest=highest)
         if not len(chosen):
             break
         for each in np.unique(level[chosen]):
@@ -80,7 +88,8 @@ def _meet(state: Sampled, sums: _Sums, request: Request) -> tuple[np.ndarray, np
     # Not to know a subject's latent class loses the variance of its score across the classes.
     deviations = np.nan_to_num(pool.deviations(values[:, 1:]))
     lost = (deviations @ request.steps).T @ pool.weighted(deviations)
-    return pool.weighted(fall).sum(0) - lost, pool.weighted(errors).sum(0) * np.sqrt(REPLICATES)
+    wanting = len(allocation.neediest(variance, level, highest=highest))
+    return Falls(pool.weighted(fall).sum(0) - lost, pool.weighted(errors).sum(0) * np.sqrt(REPLICATES), wanting)
 
 
 def _located(state: Sampled, part: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,6 @@ from pymc_saem.integrate.mixtures import EXPERTS, GUARD_SHARE, Experts, Mixtures
 from pymc_saem.integrate.moments import Fitted
 from pymc_saem.integrate.rivals import Rivals, raised
 
-PILOTS = (512, 512, 512, 1024, 1024, 2048, 4096)
 _VISITS = 96  # points about each rival, in each pilot
 _KEPT = 3  # pilots, to which each fit is made
 _LEAST_EFFECTIVE = 0.05  # share of the points: weights are flattened until so many count, or a few would decide the fit
@@ -69,7 +68,9 @@ def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixture
     logits = np.zeros_like(centres)
     logits[:, :, -1, 0] = _FIRST_GUARD
     scales = np.repeat(_LOGISTIC_SCALE * sd[..., None], EXPERTS, axis=2)
-    return _guarded(Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents), start, prior)
+    return _guarded(
+        Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents, np.zeros(n, bool)), start, prior
+    )
 
 
 @frozen

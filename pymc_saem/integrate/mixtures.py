@@ -40,11 +40,13 @@ class Mixtures:
     logits: np.ndarray  # of the shares
     scales: np.ndarray  # (subjects, effects, experts)
     parents: np.ndarray  # (subjects, effects, 1 + effects): which of (1, x) the fitted experts may depend on
+    thorough: np.ndarray  # (subjects,): whether the pilots were large, and visited the rivals
 
     @classmethod
     def unused(cls, n: int, d: int) -> "Mixtures":
         rows = np.zeros((n, d, EXPERTS, 1 + d))
-        return cls(np.zeros((n, d)), np.zeros((n, d, d)), rows, rows, rows[..., 0], np.zeros((n, d, 1 + d), bool))
+        parents = np.zeros((n, d, 1 + d), bool)
+        return cls(np.zeros((n, d)), np.zeros((n, d, d)), rows, rows, rows[..., 0], parents, np.zeros(n, bool))
 
     @property
     def used(self) -> np.ndarray:

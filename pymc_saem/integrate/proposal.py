@@ -12,7 +12,7 @@ from pymc_saem.compiler.native.products import matmul
 from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.integrate import points
 from pymc_saem.integrate.conditionals import Conditionals
-from pymc_saem.integrate.mixture_fitting import PILOTS, Target, first_mixtures, fit_mixtures
+from pymc_saem.integrate.mixture_fitting import Target, first_mixtures, fit_mixtures
 from pymc_saem.integrate.mixtures import Mixtures
 from pymc_saem.integrate.moments import WIDER, Fitted, fit_moments, settled_moments
 from pymc_saem.integrate.other_modes import Spanning
@@ -20,6 +20,9 @@ from pymc_saem.integrate.rivals import Rivals
 from pymc_saem.integrate.transport import Transport, unwhitened
 
 _SHEARED = 6  # effects, up to which a correction of the transport may shear: beyond, a pilot cannot pay for d² terms
+# The points in each of a mixture's pilots. Quick ones find its shape, and the rest its tails.
+_QUICK_PILOTS = (512, 512, 512, 1024)
+_THOROUGH_PILOTS = (512, 1024, 1024, 2048, 4096)
 _MIXTURE_PILOT = 1024  # points, from which a mixture's transport is learnt
 _MIXTURE_VALUES = 30_000  # that fitting a mixture holds, for each effect
 _LEAST_RIDGE = 1e-10  # of the trace, to keep the normal equations regular
@@ -37,6 +40,10 @@ class Proposals(Conditionals):
         """Whether each subject's proposal is a mixture."""
         return np.zeros(len(self.offset), bool) if self.mixtures is None else self.mixtures.used
 
+    @property
+    def thorough(self) -> np.ndarray:
+        return self.mixed if self.mixtures is None else self.mixtures.thorough
+
     def locate(self, part: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `points.locate`, for some subjects."""
         u, log_q = points.locate(cells)
@@ -45,14 +52,26 @@ class Proposals(Conditionals):
             u[mixed], log_q[mixed] = self.mixtures[part[mixed]].locate(cells[mixed])
         return u, log_q
 
-    def with_mixtures(self, which: np.ndarray, sizes: Sequence[int] = PILOTS) -> Self:
+    def with_quick_mixtures(self, which: np.ndarray) -> Self:
+        if not len(which):
+            return self
+        return self.with_prior()._with_mixtures(which, _QUICK_PILOTS, Rivals.none(len(which)))
+
+    def with_thorough_mixtures(self, which: np.ndarray) -> Self:
+        if not len(which):
+            return self
+        state = self.with_quick_mixtures(which[~self.mixed[which]]).with_prior()
+        state = state._with_mixtures(which, _THOROUGH_PILOTS, Rivals.search(state, which))
+        assert state.mixtures is not None
+        return replace(state, mixtures=replace(state.mixtures, thorough=updated(state.thorough, which, True)))
+
+    def _with_mixtures(self, which: np.ndarray, sizes: Sequence[int], rivals: Rivals) -> Self:
         """New or better ones for some subjects, from pilots of these sizes."""
         n, d = self.proposal.mean.shape
-        state = self.with_prior()
+        state = self
         mixtures = self.mixtures or Mixtures.unused(n, d)
         new = which[~self.mixed[which]]
         mixtures = mixtures.updated(new, first_mixtures(self.proposal[new], self.modes[new], state.prior[new]))
-        rivals = Rivals.search(state, which)
         for some in points.blocks(np.arange(len(which)), _MIXTURE_VALUES * d):
             part = which[some]
             target = Target(self.problem.take(part), self.theta, self.proposal[part], state.prior[part], rivals[some])

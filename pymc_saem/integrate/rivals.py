@@ -32,6 +32,10 @@ class Rivals:
         return Rivals([each[which] for each in self.gaussians[: self.counts[which].max()]], self.counts[which])
 
     @classmethod
+    def none(cls, n: int) -> "Rivals":
+        return cls([], np.zeros(n, int))
+
+    @classmethod
     def search(cls, state: Conditionals, which: np.ndarray) -> "Rivals":
         """The heaviest places that are apart from the highest mode, and from each other."""
         n = len(which)

@@ -25,8 +25,8 @@ _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
 _STD_ERROR_LIMIT = 0.035
 # It stops at so many times the comfortable work: tens of seconds. The likelihood is found once, and needs no gradient.
-_MOST_FOR_LIKELIHOOD = 3200
-_MOST_FOR_ESTIMATE = 800
+_MOST_FOR_LIKELIHOOD = 4000
+_MOST_FOR_ESTIMATE = 2000
 _MOST_FOR_INFORMATION = 500
 
 _FIRST_PASS_WORK = 3e5  # operations for each replicate of the first pass, which may then have up to...
@@ -40,6 +40,10 @@ _LEAST_INFORMATION_LEVEL = 3
 class Aim(NamedTuple):
     error: float
     budget: Budget
+
+    @property
+    def limit(self) -> float:
+        return float(self.error * np.sqrt(self.budget.slack))
 
     @classmethod
     def up_to(cls, error: float, limit: float, most: float, n_subjects: int) -> "Aim":
@@ -81,7 +85,3 @@ class Aims:
             information_level=max(least + 1 - int(np.log2(ease) * _LEVELS_SAVED), _LEAST_INFORMATION_LEVEL),
             precision=precision,
         )
-
-    def loosened(self, factor: float) -> "Aims":
-        """For a round that will not be the last."""
-        return replace(self, estimate=self.estimate.times(factor), std_error=self.std_error.times(factor))

@@ -110,9 +110,7 @@ class Profiler:
             best = survey
             if correction:  # the information at the top has not served
                 metric = Metric.of(matrix, problem.bounded, self.scale)
-                matrix = survey.evidence(
-                    theta, metric, self.aims.loosened(np.inf), survey.kinks, problem.prior_only
-                ).matrix
+                matrix = survey.evidence(theta, metric, self.aims, survey.kinks, problem.prior_only, np.inf).matrix
             metric = Metric.of(matrix[block], problem.bounded[rest], self.scale[rest])
             step = np.zeros(len(theta))
             step[rest] = metric.step(survey.score[rest], -high, high)

@@ -86,9 +86,32 @@ class Round:
     step: np.ndarray
     distance: float  # to the optimum
     error: float  # the largest Monte Carlo error of an estimate
-    settled: bool  # whether the step can be taken on trust
     rough: Roughness  # in θ
     cheap: np.ndarray  # as `Survey.roughness` gives it
+    settled: bool = False  # whether the step can be taken on trust
+
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        evidence: Evidence,
+        scale: np.ndarray,
+        last: "Round | None",
+        coarse: bool,
+        rough: Roughness,
+        cheap: np.ndarray,
+    ) -> "Round":
+        bounded = survey.problem.bounded
+        information = Information.of(evidence, bounded)
+        if coarse and not information.definite and survey.problem.n_subjects > 2 * len(bounded):
+            # That may be noise, or the way to go. Either way the scores' outer product is the safer guide.
+            information = Information.of(replace(evidence, matrix=evidence.outer), bounded)
+        metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, scale)
+        strides = last.next_strides(information.covariance @ survey.score) if last else np.full(len(bounded), _STRIDE)
+        step = information.step(survey.score, bounded, strides)
+        error = information.estimate_error(survey.score_noise)
+        distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
+        return cls(survey, evidence, information, metric, strides, step, distance, error, rough, cheap)
 
     @property
     def moving(self) -> np.ndarray:
@@ -139,54 +162,63 @@ class Refinement:
                 return
             longest = _LONGEST + np.sqrt(problem.n_subjects)
             step = last.step * (longest / max(last.distance, longest))
-            if last.distance < _NEARBY and np.all(np.abs(step[problem.bounded]) < _NEARBY_LOG):
+            if self._is_nearby(last.distance, step[problem.bounded]):
                 survey = last.survey.nearby(survey.theta + step, approach.scale, plan.level)
             else:
                 survey = Survey.at(problem, last.survey.shards, survey.theta + step, approach.scale, plan)
 
-    def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, hurry: bool) -> tuple[Survey, float]:
+    def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, scale: np.ndarray) -> tuple[Survey, float]:
         """Only as far as the step needs. Also returns the factor by which the aims stay loosened."""
         bounded = survey.problem.bounded
         high = longest_step(bounded)
-        for looseness, reach in ((_COARSE, _COARSE_REACH), (_LOOSE, self._trusted)) if hurry else ():
-            survey = survey.sharpened(metric.responses * moving, self.aims.estimate.times(looseness))
+        responses = metric.responses * moving
+        for looseness, reach in (_COARSE, _COARSE_REACH), (_LOOSE, self._trusted):
+            survey = survey.sharpened(responses, self.aims.estimate.times(looseness))
             step = metric.step(survey.score, -high, high) * moving
+            length = metric.length(step)
             blur = np.sqrt(np.sum(metric.root * (survey.score_noise @ metric.root)))
             heading = np.any(np.abs(step[bounded]) > _HEADING_LOG)
-            if not metric.length(step) < reach + blur or (heading and looseness == _LOOSE):
+            if not length < reach + blur or (heading and looseness == _LOOSE):
                 return survey, looseness
-        return survey.sharpened(metric.responses * moving, self.aims.estimate), 1
+
+        # If new points are needed anyway, they are spent where these say that the optimum is, less what may be noise.
+        error = np.sqrt(np.sum(responses * (survey.score_noise @ responses), axis=0).max())
+        if error > self.aims.estimate.limit and length > blur and self._is_nearby(length, step[bounded]):
+            ahead = survey.theta + step * (1 - (blur / length) ** 2)
+            return survey.sharpened_at(ahead, scale, responses, self.aims.estimate), 1
+        return survey.sharpened(responses, self.aims.estimate), 1
 
     def _round(self, survey: Survey, approach: Approach, last: Round | None, hurry: bool) -> Round:
+        """In a ``hurry``, the score and the information get their full points only if the step may be the last."""
         bounded = survey.problem.bounded
         high = longest_step(bounded)
         metric = last.metric if last else Metric.of(approach.curvature, bounded, approach.scale)
         moving = last.moving if last else np.ones(len(bounded), bool)
 
-        survey, looseness = self._sharpened(survey, metric, moving, hurry) if len(bounded) else (survey, 1)
+        looseness = 1.0
+        if len(bounded) and hurry:
+            survey, looseness = self._sharpened(survey, metric, moving, approach.scale)
+        elif len(bounded):
+            survey = survey.sharpened(metric.responses * moving, self.aims.estimate)
         coarse = looseness > 1
-        guess = self._guess(metric, bounded, metric.step(survey.score, -high, high) * moving)
         rough, cheap = (last.rough, last.cheap) if last and coarse else survey.roughness(metric)
         survey = replace(survey, kinks=survey.kinks or rough.kinks or bool(last and last.survey.kinks))
-        evidence = survey.evidence(survey.theta + guess, metric, self.aims.loosened(looseness), survey.kinks, cheap)
-        survey = survey.with_logarithms(evidence.matrix, approach.scale, self._glance)
-        bounded = survey.problem.bounded
 
-        information = Information.of(evidence, bounded)
-        if coarse and not information.definite and survey.problem.n_subjects > 2 * len(bounded):
-            # That may be noise, or the way to go. Either way the scores' outer product is the safer guide.
-            information = Information.of(replace(evidence, matrix=evidence.outer), bounded)
-        metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, approach.scale)
-        strides = last.next_strides(information.covariance @ survey.score) if last else np.full(len(bounded), _STRIDE)
-        step = information.step(survey.score, bounded, strides)
-        error = information.estimate_error(survey.score_noise)
-        distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
-        miss = metric.length((step - guess) * (information.status == ESTIMATED))
-        # Along a plateau, a fraction of a standard error can lead anywhere.
-        reach = np.where(bounded, _TRUSTED_LOG, np.maximum(np.abs(survey.theta), approach.scale))
-        trusted = information.definite and np.all(np.abs(step) < reach) and self._is_last(step, distance, miss, error)
-        settled = bool(self.move and not coarse and trusted)
-        return Round(survey, evidence, information, metric, strides, step, distance, error, settled, rough, cheap)
+        def judged(survey: Survey, metric: Metric, guess: np.ndarray, looseness: float) -> Round:
+            evidence = survey.evidence(survey.theta + guess, metric, self.aims, survey.kinks, cheap, looseness)
+            survey = survey.with_logarithms(evidence.matrix, approach.scale, self._glance)
+            found = Round.of(survey, evidence, approach.scale, last, coarse, rough, cheap)
+            trusted = found.information.definite and self._is_last(found, guess, approach.scale)
+            return replace(found, settled=bool(self.move and not coarse and not evidence.provisional and trusted))
+
+        guess = self._guess(metric, bounded, metric.step(survey.score, -high, high) * moving)
+        found = judged(survey, metric, guess, max(looseness, _LOOSE) if hurry else 1)
+        if found.settled or coarse or not hurry:
+            return found
+        better = self._guess(found.metric, found.survey.problem.bounded, found.step)
+        promising = self._is_last(found, better, approach.scale)
+        improvable = found.evidence.provisional or not self._is_last(found, guess, approach.scale)
+        return judged(found.survey, found.metric, better, 1) if promising and improvable else found
 
     @property
     def _glance(self) -> Plan:
@@ -202,10 +234,19 @@ class Refinement:
         short = metric.length(step) < self._trusted + _GUESS_SLACK
         return step * (self.move and self.guesses and short and np.all(np.abs(step[bounded]) < _GUESSED_LOG))
 
-    def _is_last(self, step: np.ndarray, distance: float, miss: float, error: float) -> bool:
-        blur = error * np.sqrt(len(step))
-        short = distance < self._trusted + 2 * blur
+    def _is_last(self, found: Round, guess: np.ndarray, scale: np.ndarray) -> bool:
+        """Whether a round's step can be taken on trust, with the information taken at this guess of it."""
+        survey = found.survey
+        blur = found.error * np.sqrt(len(guess))
+        miss = found.metric.length((found.step - guess) * found.moving)
+        # Along a plateau, a fraction of a standard error can lead anywhere.
+        reach = np.where(survey.problem.bounded, _TRUSTED_LOG, np.maximum(np.abs(survey.theta), scale))
+        short = found.distance < self._trusted + 2 * blur and np.all(np.abs(found.step) < reach)
         return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
+
+    @staticmethod
+    def _is_nearby(distance: float, logarithms: np.ndarray) -> bool:
+        return bool(distance < _NEARBY and np.all(np.abs(logarithms) < _NEARBY_LOG))
 
     def conclusion(self, last: Round, approach: Approach) -> tuple[np.ndarray, Marginal]:
         """The estimate, after the last round's step if that is trusted, and the likelihood there."""

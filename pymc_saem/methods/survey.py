@@ -95,6 +95,13 @@ class Survey:
         shards, totals = self.shards.advance(importance.sharpen_score, responses / aim.error, aim.budget)
         return replace(self, shards=shards, totals=Totals(*summed(totals)))
 
+    @stage("score")
+    def sharpened_at(self, theta: np.ndarray, scale: np.ndarray, responses: np.ndarray, aim: Aim) -> "Survey":
+        """The same at a θ as near as for `nearby`, where these points still tell how many each subject needs."""
+        shards, totals = self.shards.advance(importance.sharpen_score, responses / aim.error, aim.budget, theta)
+        priors = self.problem.prior_terms(theta, scale)
+        return Survey(self.problem, theta, shards, Totals(*summed(totals)), self.kinks, *priors)
+
     @stage("likelihood")
     def likelihoods(self, aim: Aim) -> tuple[Shards[Sampled], BySubject]:
         """With the Monte Carlo error of their sum brought down to its aim."""
@@ -137,7 +144,9 @@ class Survey:
         return Roughness(*map(any, zip(*found, strict=True)))
 
     @stage("information")
-    def evidence(self, near: np.ndarray, metric: Metric, aims: Aims, kinks: bool, cheap: np.ndarray) -> Evidence:
+    def evidence(
+        self, near: np.ndarray, metric: Metric, aims: Aims, kinks: bool, cheap: np.ndarray, looseness: float = 1
+    ) -> Evidence:
         """With the information at a θ ``near`` this one, to which the points are carried.
 
         The rows of the ``cheap`` parameters come from one evaluation, and give their columns too.
@@ -156,14 +165,18 @@ class Survey:
         columns = metric.responses
         # A logarithm whose standard error is above one is near its bound, where that figure says little.
         wanted = 1 / np.maximum(self.problem.bounded * metric.sd, 1) ** 2 / aims.std_error.error
+        provisional = False
         for falls, rows, steps, weight in parts:
             units = np.linalg.solve(steps[rows], columns[rows])[:, None] * weight[:, None] * columns * wanted / 2
-            request = louis.Request(near, steps, units.reshape(-1, p), aims.information_level, aims.std_error.budget)
-            fall, errors = self.shards.total(falls, request)
+            budget = aims.std_error.budget
+            request = louis.Request(near, steps, units.reshape(-1, p), aims.information_level, budget, looseness)
+            fall, errors, wanting = self.shards.total(falls, request)
+            provisional |= bool(wanting)
             matrices[:, rows] += weight * np.linalg.solve(steps[rows].T, np.concatenate([fall[None], errors]))
         matrices = (matrices + matrices.mT) / 2
         outer = self.totals.outer + self.prior_curvature
-        return Evidence(self.score, matrices[0] + self.prior_curvature, matrices[1:], outer, self.problem.n_subjects)
+        matrix = matrices[0] + self.prior_curvature
+        return Evidence(self.score, matrix, matrices[1:], outer, self.problem.n_subjects, provisional)
 
     def _directions(self, metric: Metric, which: np.ndarray, length: float) -> np.ndarray:
         """Independent ones for some parameters, so that the error of differencing does not grow with correlation."""

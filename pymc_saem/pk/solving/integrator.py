@@ -46,19 +46,19 @@ _AT_A_WALL = 1e-9  # of the time so far: if a step so short meets a slope that i
 _EXPLICIT_GUARD = 1e-3
 _STIFF_GUARD = 0.05
 
-# Guesses, for the cost.
-_STEPS = 5  # in a stretch
-_STIFF_SHARE = 0.1  # of the steps
+_STIFF_SHARE = 0.1  # of the steps: a guess, for the cost
 
 
 class _Pace(NamedTuple):
     first_share: float  # the most of a stretch in the first step, if a short pulse of input may begin there
     growth: float  # of a step over the last one, at most
     coarsest: float  # a fit never loosens rtol beyond this, where steps are about as long as the events allow
+    steps: float  # a guess of their number in a stretch, for the cost
 
 
-_RUNGE_KUTTA = _Pace(first_share=1e-3, growth=4, coarsest=1e-3)
-_QUADRATURE = _Pace(first_share=3e-3, growth=8, coarsest=1e-2)  # its first point is a third as far into a step
+_RUNGE_KUTTA = _Pace(first_share=1e-3, growth=4, coarsest=1e-3, steps=5)
+# Its first point is a third as far into a step.
+_QUADRATURE = _Pace(first_share=3e-3, growth=8, coarsest=1e-2, steps=2)
 
 
 class Integrator(Equations):
@@ -81,7 +81,7 @@ class Integrator(Equations):
         left, steps = registers(g, 2, "control")  # the share of the stretch still to go, and the steps tried
         proposal = g("where", stretch.disturbed, 0, self.proposal)
         begin = assign((left, self.moves(stretch)), (steps, 0), (self.proposal, proposal))
-        stepping = Repeat(left, self._step(stretch, left, steps), _STEPS)
+        stepping = Repeat(left, self._step(stretch, left, steps), self.pace.steps)
         return [begin, stepping] if self.structure.nonlinear() else [begin, self._leap(stretch, left), stepping]
 
     def _leap(self, stretch: Stretch, left: Node) -> Statement:
