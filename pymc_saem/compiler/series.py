@@ -1,5 +1,6 @@
 """A recurrence with its series, run compiled on plain arrays: for the tape, and for PyTensor."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -82,10 +83,13 @@ class Series:
         """All outputs, (rows, outputs, batch). Series of like length share a vector, padded with their first rows."""
         batch = max(x.shape[1] for x in inputs)
         counts = np.diff(self.offsets)
-        steady, varying = recurrence.split([np.broadcast_to(x, (self.offsets[-1], batch)) for x in inputs])
-        # Each lane is one series at one draw, and each group of lanes is a vector.
-        lanes = len(counts) * batch
-        rank, draw = np.divmod(np.minimum(np.arange(lanes + -lanes % LANES), lanes - 1).reshape(-1, LANES), batch)
+        # A unit is one series at one draw, or at a whole vector of them. Each group of units is a vector.
+        width = LANES if batch >= LANES else 1
+        chunks = math.ceil(batch / width)
+        steady, varying = recurrence.split([_in_chunks(x, self.offsets[-1], chunks, width) for x in inputs])
+        units = len(counts) * chunks
+        each = LANES // width
+        rank, chunk = np.divmod(np.minimum(np.arange(units + -units % each), units - 1).reshape(-1, each), chunks)
         series = np.argsort(counts, kind="stable")[rank]
         lengths = counts[series[:, -1]]
         offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
@@ -93,20 +97,30 @@ class Series:
         step = (np.arange(len(group)) - offsets[group])[:, None]
         real = step < counts[series][group]  # and not padding
         row = self.offsets[series][group] + step * real
-        row_draw = draw[group]
+        row_chunk = chunk[group]
 
-        constants = np.empty((len(series), len(steady), LANES))
+        constants = np.empty((len(series), len(steady), each, width))
         for k, x in enumerate(steady):
-            constants[:, k] = x[self.offsets[series], draw]
-        rows = np.empty((len(group), row_width(recurrence), LANES))
+            constants[:, k] = x[self.offsets[series], chunk]
+        rows = np.empty((len(group), row_width(recurrence), each, width))
         for k, (node, x) in enumerate(zip(recurrence.split(recurrence.inputs)[1], varying, strict=True)):
-            rows[:, k] = np.where(real, x[row, row_draw], np.inf) if node in recurrence.keys else x[row, row_draw]
-        out = np.empty((len(group), len(recurrence.outputs), LANES))
+            rows[:, k] = x[row, row_chunk]
+            if node in recurrence.keys:
+                rows[:, k][~real] = np.inf
+        out = np.empty((len(group), len(recurrence.outputs), each, width))
         address, calls = compile_recurrence(recurrence)
         SIGNATURE(address)(len(series), *(a.ctypes.data for a in (offsets, constants, rows, out, calls)))
-        results = np.empty((self.offsets[-1], len(recurrence.outputs), batch))
-        results[row[real], :, row_draw[real]] = out.transpose(0, 2, 1)[real]
-        return results
+        results = np.empty((self.offsets[-1], len(recurrence.outputs), chunks, width))
+        results[row[real], :, row_chunk[real]] = out.swapaxes(1, 2)[real]
+        return results.reshape(*results.shape[:2], -1)[:, :, :batch]
+
+
+def _in_chunks(x: np.ndarray, rows: int, chunks: int, width: int) -> np.ndarray:
+    """From an input that broadcasts to (rows, batch). The last chunk is filled up with the last draw."""
+    if x.shape[1] == 1:
+        return np.broadcast_to(x[:, :, None], (rows, chunks, width))
+    filled = np.pad(x, [(0, 0), (0, -x.shape[1] % width)], "edge") if x.shape[1] % width else x
+    return np.broadcast_to(filled.reshape(len(x), chunks, width), (rows, chunks, width))
 
 
 def _weigh(weights: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class _Pilot(NamedTuple):
     owed: np.ndarray  # as in `raised`
 
 
-def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixtures:
+def first_mixtures(start: Gaussian, modes: Gaussian) -> Mixtures:
     """Much like a Gaussian, in whose standard coordinates they are.
 
     Occasions are independent given their subject, which shows as zeros in the curvature at the mode. So the effects
@@ -68,9 +68,7 @@ def first_mixtures(start: Gaussian, modes: Gaussian, prior: Gaussian) -> Mixture
     logits = np.zeros_like(centres)
     logits[:, :, -1, 0] = _FIRST_GUARD
     scales = np.repeat(_LOGISTIC_SCALE * sd[..., None], EXPERTS, axis=2)
-    return _guarded(
-        Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents, np.zeros(n, bool)), start, prior
-    )
+    return Mixtures(np.zeros((n, d)), basis, centres, logits, scales, parents, thorough=np.zeros(n, bool))
 
 
 @frozen

@@ -16,6 +16,7 @@ from pymc_saem.integrate.mixture_fitting import Target, first_mixtures, fit_mixt
 from pymc_saem.integrate.mixtures import Mixtures
 from pymc_saem.integrate.moments import WIDER, Fitted, fit_moments, settled_moments
 from pymc_saem.integrate.other_modes import Spanning
+from pymc_saem.integrate.plateaus import widened
 from pymc_saem.integrate.rivals import Rivals
 from pymc_saem.integrate.transport import Transport, unwhitened
 
@@ -71,7 +72,7 @@ class Proposals(Conditionals):
         state = self
         mixtures = self.mixtures or Mixtures.unused(n, d)
         new = which[~self.mixed[which]]
-        mixtures = mixtures.updated(new, first_mixtures(self.proposal[new], self.modes[new], state.prior[new]))
+        mixtures = mixtures.updated(new, first_mixtures(self.proposal[new], self.modes[new]))
         for some in points.blocks(np.arange(len(which)), _MIXTURE_VALUES * d):
             part = which[some]
             target = Target(self.problem.take(part), self.theta, self.proposal[part], state.prior[part], rivals[some])
@@ -152,6 +153,8 @@ def learn(
     if len(single):
         fit = partial(fit_moments, width=WIDER) if hasty else settled_moments
         fitted = fit(state.rng, problem.take(single), state.theta, proposal[single], size)
+        if not hasty:
+            fitted = replace(fitted, gaussian=widened(state.with_prior(), single, fitted.gaussian))
         found = found.with_moments(single, fitted)
 
     if state.jumps:

@@ -19,6 +19,7 @@ from pymc_saem.compiler.native.recurrence import compile_recurrence, row_width
 from pymc_saem.compiler.program import Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 8)
+_SELDOM_RUN = ("prior", "declared")  # so that to optimise them would take longer than it saves
 _VECTOR_BYTES = 8 * LANES  # a vector that lies at a multiple of this is in one line of the cache
 
 
@@ -109,7 +110,7 @@ class Compiled:
             if name not in self._kernels:
                 outputs = self.program.kernel(name)
                 kernel = Kernel(self.program, outputs)
-                function = _SIGNATURE(compile_function(kernel.code.text()))
+                function = _SIGNATURE(compile_function(kernel.code.text(), optimise=name not in _SELDOM_RUN))
                 links, room = self._link(kernel.runs)
                 calls = np.array([links[x] if x in links else scalar_function(x) for x in kernel.code.links], np.uintp)
                 self._kernels[name] = _Linked(function, len(outputs), len(kernel.shared), room, calls)
