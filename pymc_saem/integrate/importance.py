@@ -26,12 +26,15 @@ _LARGEST_PILOT_LEVEL = 12
 _POOR_LEVEL = 8  # a subject that passes it, and its forecast by two, has a poor proposal and starts again
 _SLACK = 1.5  # a final pass may miss its aim's variance by this factor, since the estimate of that is rough
 _MOST_GAIN = 8  # a variance that seems to fall by more at one doubling has been lucky
-# With fewer effects, a lattice copes with a poor proposal. With more, no pilot could fit a mixture.
-_MIXABLE = range(5, 21)
+_MOST_MIXED = 20  # effects: with more, no pilot could fit a mixture
 _MOST_SPANNED = 9  # effects, up to which one Gaussian over several modes covers them better than a mixture does
-_TRIAL_LEVEL = 6  # of the points that tell whether a subject needs one: it does if...
-_POOR_SHARE = 0.2  # ...a smaller share of them is effective
-_STALE_SHARE = 0.03
+# A subject gets a mixture if too small a share of its points is effective. With few effects a lattice copes with a
+# poorer proposal, and with many a trial of this level comes before any other use of it.
+_MANY = 5
+_TRIAL_LEVEL = 6
+_POOR_SHARE = 0.2
+_POOR_SHARE_OF_FEW = 0.12
+_STALE_SHARE = 0.03  # of a mixture's points
 _UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
 
 P = TypeVar("P", bound=Proposals)
@@ -146,7 +149,7 @@ def sample(
     rough = along_effects(found.rng, found.problem, theta, found.proposal)
     if rough.jumps and not found.jumps:
         found = replace(found, jumps=True, transport=Transport.still(found.proposal.mean, len(theta)))
-    if not plan.hasty and found.problem.n_effects in _MIXABLE:
+    if not plan.hasty and _MANY <= found.problem.n_effects <= _MOST_MIXED:
         found = _mixed_where_poor(found, _integrate(found, np.full(found.problem.n_subjects, _TRIAL_LEVEL), 0))
     levels = _first_levels(found, plan.level)
     return found.becoming(Sampled, integrals=_integrate(found, levels, len(theta))), rough.kinks
@@ -155,10 +158,12 @@ def sample(
 def _mixed_where_poor(state: P, sums: Integrals) -> P:
     """A mixture that has been carried far from where it was fitted is fitted again."""
     d = state.problem.n_effects
-    poor = np.flatnonzero(sums.effective_share < np.where(state.mixed, _STALE_SHARE, _POOR_SHARE))
+    poor = np.flatnonzero(
+        sums.effective_share < np.where(state.mixed, _STALE_SHARE, _POOR_SHARE if d >= _MANY else _POOR_SHARE_OF_FEW)
+    )
     if d <= _MOST_SPANNED:
         poor = np.setdiff1d(poor, state.several_modes)
-    if d not in _MIXABLE:
+    if not 1 < d <= _MOST_MIXED:
         return state
     at_risk = state.mixed[poor] | np.isin(poor, state.several_modes)
     return state.with_quick_mixtures(poor[~at_risk]).with_thorough_mixtures(poor[at_risk])

@@ -88,8 +88,9 @@ def _zoom(line: Line, lines: int) -> Roughness:
         matters = np.fmax(value[:, 1:], value[:, :-1]) > floor
         gap = np.abs(np.diff(value) - width * (slope[:, 1:] + slope[:, :-1]) / 2)
         gap = np.where(matters, np.nan_to_num(gap, nan=_HOLE, posinf=_HOLE), 0)
-        turn = np.where(matters, np.nan_to_num(np.abs(np.diff(slope)), posinf=0), 0)
-        typical = np.median(turn, axis=1)
+        turn = np.nan_to_num(np.abs(np.diff(slope)), posinf=0)
+        typical = np.median(turn, axis=1)  # also where it does not matter, or a steep wall would look like a kink
+        turn = np.where(matters, turn, 0)
         unusual = gap + _TURN_WEIGHT * width * np.abs(turn - typical[:, None]) * matters
         start = start + width * unusual.argmax(1)
     kinks = turn.max(1) > _KINK + _TYPICAL_TURNS * typical

@@ -25,6 +25,7 @@ _FEW_SUBJECTS = 20  # ...or a smaller share with fewer subjects than this, among
 # a shoulder is then looked for, from one point on each side, and the variance must be inflated this much more.
 _COSTLY = 3e5
 _COSTLY_INFLATION = 10
+_BLURRED = 0.5  # the same holds if a point's height has such an error: each would need the points of a whole fit
 _SURE_WIDENING = 0.2  # a logarithm that widens or narrows the prior at this rate is that of a variance, or of its like
 
 _AS_FORESEEN = 0.2  # a profile is a quadratic if its first points are a stride away, to within this share
@@ -109,38 +110,41 @@ def probed(profiler: Profiler, shape: Shape, outer: np.ndarray) -> Shape:
     """Profile the weakest parameter, hold it, and go on until none is weak. ``outer`` is that of the scores."""
     problem = profiler.survey.problem
     covariance = shape.information.covariance
+    costly = not 0 < problem.n_subjects * problem.cost < _COSTLY
+
+    def weaknesses() -> np.ndarray:
+        return np.where(profiler.moving, _weakness(problem, shape, covariance, outer, costly), 0)
+
+    if not costly and np.any(weaknesses() > 1):
+        costly = profiler.blur() > _BLURRED
     quadratics = 0
     while quadratics < _ENOUGH_QUADRATICS and shape.higher is None:
-        weakness = np.where(profiler.moving, _weakness(problem, shape, covariance, outer), 0)
+        weakness = weaknesses()
         if not weakness.max(initial=0) > 1:
             break
         pivot = int(weakness.argmax())
-        sides = _sides(profiler, covariance[:, pivot], pivot)
+        sides = _sides(profiler, covariance[:, pivot], pivot, costly)
         quadratics = quadratics + 1 if sides is None else 0
         if sides is not None:
-            shape = _with_profile(shape, profiler, pivot, *sides)
+            shape = _with_profile(shape, profiler, pivot, *sides, costly)
         covariance = given(covariance, pivot)
         profiler = replace(profiler, moving=profiler.moving & (np.arange(len(weakness)) != pivot))
     return shape
 
 
-def _is_costly(problem: Problem) -> bool:
-    return not 0 < problem.n_subjects * problem.cost < _COSTLY
-
-
-def _weakness(problem: Problem, shape: Shape, covariance: np.ndarray, outer: np.ndarray) -> np.ndarray:
+def _weakness(problem: Problem, shape: Shape, covariance: np.ndarray, outer: np.ndarray, costly: bool) -> np.ndarray:
     """Of each parameter: above one if it is weak."""
     variance = covariance.diagonal()
     inflation = variance * shape.information.matrix.diagonal()
     by_scores = np.einsum("ki,ij,kj->k", covariance, outer, covariance)
     unfelt = _WEAK_SCORES * min(1, problem.n_subjects / _FEW_SUBJECTS) * variance / by_scores
-    if _is_costly(problem):
+    if costly:
         return np.fmax(inflation / (_WEAK_INFLATION * _COSTLY_INFLATION), unfelt)
     of_logs = problem.bounded * shape.powers**2 * variance * inflation / _WEAK_LOG**2
     return np.fmax.reduce([inflation / _WEAK_INFLATION, of_logs, unfelt])
 
 
-def _sides(profiler: Profiler, column: np.ndarray, pivot: int) -> tuple[list[Point], list[Point]] | None:
+def _sides(profiler: Profiler, column: np.ndarray, pivot: int, costly: bool) -> tuple[list[Point], list[Point]] | None:
     """The points of a profile below the estimate and above it. None if its first ones show it to be a quadratic."""
 
     def is_as_foreseen(point: Point | None) -> bool:
@@ -162,19 +166,21 @@ def _sides(profiler: Profiler, column: np.ndarray, pivot: int) -> tuple[list[Poi
     above = list(islice(upwards, 1))
     if below and above and all(map(is_as_foreseen, below + above)):
         return None
-    if _is_costly(profiler.survey.problem):
+    if costly:
         return below, above
     return [*below, *downwards], [*above, *upwards]
 
 
-def _with_profile(shape: Shape, profiler: Profiler, pivot: int, below: list[Point], above: list[Point]) -> Shape:
+def _with_profile(
+    shape: Shape, profiler: Profiler, pivot: int, below: list[Point], above: list[Point], costly: bool
+) -> Shape:
     points = below + above
     higher = [point for point in points if -point.drop > _HIGHER + _HIGHER_ERRORS * point.error]
     if higher:
         return replace(shape, higher=min(higher, key=lambda point: point.drop).theta)
     if _is_a_ridge(profiler, shape.information, pivot, points):
         return replace(shape, information=shape.information.flat_along(pivot))
-    if not (below and above) or _is_costly(profiler.survey.problem):
+    if not (below and above) or costly:
         return shape
     return replace(shape, curves=(*shape.curves, Curve.through(pivot, profiler.top, below, above)))
 
@@ -188,7 +194,7 @@ def _is_a_ridge(profiler: Profiler, information: Information, pivot: int, points
     inflation = information.covariance[pivot, pivot] * felt[pivot] ** 2
     if profiler.survey.problem.bounded[pivot] and inflation < _WEAK_INFLATION:
         felt[pivot] = 0
-    level = [x.theta - profiler.top.theta for x in points if x.drop + _LEVEL_ERRORS * x.error < _LEVEL]
+    level = [x.theta - profiler.top.theta for x in points if max(x.drop, -_HIGHER) + _LEVEL_ERRORS * x.error < _LEVEL]
     if not points:  # the profile could not be followed, which leaves the information's own word
         step = profiler.first_step(information.covariance[:, pivot], pivot)
         level = [step] if step @ information.matrix @ step / 2 < _LEVEL else []

@@ -53,6 +53,14 @@ class Profiler:
     aims: Aims
     moving: np.ndarray
 
+    @property
+    def _plan(self) -> Plan:
+        return Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
+
+    def blur(self) -> float:
+        """The Monte Carlo error of a point's height, as it is at the top."""
+        return Survey.at(self.survey.problem, self.survey.shards, self.top.theta, self.scale, self._plan).error
+
     def first_step(self, column: np.ndarray, pivot: int) -> np.ndarray:
         """Along the pivot's ``column`` of the covariance, which is the profile's tangent."""
         step = STRIDE * column / np.sqrt(column[pivot])
@@ -95,13 +103,12 @@ class Profiler:
         problem = near.problem
         theta = last.theta + ahead
         rest = self.moving & (np.arange(len(theta)) != pivot)
-        plan = Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
         high = longest_step(problem.bounded[rest])
         block = np.ix_(rest, rest)
         matrix = self.matrix
         best = None
         for correction in range(_CORRECTIONS):
-            survey = Survey.at(problem, (best or near).shards, theta, self.scale, plan)
+            survey = Survey.at(problem, (best or near).shards, theta, self.scale, self._plan)
             if not np.isfinite(survey.height + survey.score.sum()):
                 break
             if best is not None and survey.is_below(best):
