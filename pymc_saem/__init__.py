@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pymc_saem._util.garbage import uncollected
 from pymc_saem.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ __all__ = ["ConvergenceWarning", "DataError", "ModelError", *_LAZY]
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'pymc_saem' has no attribute {name!r}")
-    module = import_module(f"pymc_saem.{_LAZY[name] or name}")
+    with uncollected():
+        module = import_module(f"pymc_saem.{_LAZY[name] or name}")
     globals()[name] = getattr(module, name) if _LAZY[name] else module
     return globals()[name]
 

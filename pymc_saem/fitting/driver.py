@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_saem._util.checks import whole_number
 from pymc_saem._util.files import FilePath
+from pymc_saem._util.garbage import uncollected
 from pymc_saem._util.progress import Progress
 from pymc_saem._util.seeds import entropy
 from pymc_saem._util.stages import watched_by
@@ -140,9 +141,10 @@ def fit(
 
     # The model becomes a problem.
     initvals = earlier_estimates(initvals, model) if is_result(initvals) else initvals
-    reading = Reading(
-        model, random_effects=random_effects, fixed=fixed, initvals=initvals, priors=priors, backend=backend
-    )
+    with uncollected():
+        reading = Reading(
+            model, random_effects=random_effects, fixed=fixed, initvals=initvals, priors=priors, backend=backend
+        )
     quantities = Quantities(reading)
     tally = Tally(given_starts(reading, initvals, starts))
     draws = default_draws(reading.n_levels) if draws is None else whole_number("draws", draws, 0)

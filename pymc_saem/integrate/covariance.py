@@ -40,6 +40,11 @@ class Evidence:
     n_subjects: int
     provisional: bool = False  # whether the information has fewer points than its aim asks for
 
+    @property
+    def noise(self) -> np.ndarray:
+        """The Monte Carlo error of each parameter's own information."""
+        return np.sqrt(np.square(self.errors.diagonal(axis1=1, axis2=2)).mean(0))
+
 
 @frozen
 class Information:
@@ -116,9 +121,8 @@ def _each_alone(evidence: Evidence, bounded: np.ndarray, least: float) -> np.nda
     diagonal = evidence.matrix.diagonal()
     leaving = (diagonal < 0) & (np.abs(evidence.score) > np.maximum(_LEAST_SLOPE, _LEAVING * np.abs(diagonal)))
     # The information can be lost in its noise long before it vanishes. The subjects' scores are then the better guide.
-    noise = np.sqrt(np.square(evidence.errors.diagonal(axis1=1, axis2=2)).mean(0))
     spent = (evidence.outer.diagonal() < _SPENT_OUTER) & (np.abs(evidence.score) < _SPENT_SCORE)
-    lost = spent & (np.abs(diagonal) < _NOISE_MARGIN * noise)
+    lost = spent & (np.abs(diagonal) < _NOISE_MARGIN * evidence.noise)
     vanished = bounded & (((np.abs(diagonal) < least) & ~leaving) | lost)
     status = np.full(len(diagonal), ESTIMATED, object)
     status[vanished] = BOUNDARY

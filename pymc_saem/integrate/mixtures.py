@@ -9,7 +9,7 @@ keeps its accuracy.
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from pymc_saem.integrate import points
 
 EXPERTS = 4  # the last is the guard: the prior's own conditional distribution, which bounds the weights
 GUARD_SHARE = 0.01  # at least
-_NEWTON_STEPS = 4  # towards a quantile, which are nearly always enough...
+_NEWTON_STEPS = 3  # towards a quantile, which are nearly always enough...
 _MOST_PASSES = 12  # ...and are repeated where they were not
 _SETTLED = 0.01  # the miss of the log odds before the last step, which about squares it
 _LOGIT_RANGE = 30.0  # keeps the shares finite, however far out the earlier effects lie
@@ -72,9 +72,9 @@ class Mixtures:
         features = np.ones((n, 1 + d, draws))
         log_density = -np.linalg.slogdet(self.basis)[1][:, None]
         for j in range(d):
-            given = np.empty((n, 1 + 2 * EXPERTS, draws))
+            given = np.empty((n, 1 + 2 * EXPERTS + 2, draws))
             given[:, 0] = log_odds[:, j]
-            np.matmul(self._rows[:, j, :, : 1 + j], features[:, : 1 + j], out=given[:, 1:])
+            np.matmul(self._rows[:, j, :, : 1 + j], features[:, : 1 + j], out=given[:, 1:-2])
             features[:, 1 + j], own = _quantiles(given, self.scales[:, j])
             log_density = log_density + own
         return self.shift[:, :, None] + self.basis @ features[:, 1:], log_density
@@ -138,36 +138,31 @@ def _log_density(op: Operations, given: np.ndarray, scales: np.ndarray) -> np.nd
 
 
 def _quantiles(given: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At the log odds ``given[:, 0]``, with the log densities there."""
-    found = evaluate(_first_steps, given, scales)
+    """At the log odds ``given[:, 0]``, with the log densities there. The last two rows are room for their brackets."""
+    given[:, -2] = -np.inf
+    given[:, -1] = np.inf
+    found = evaluate(_towards_quantile, given, scales)
     for _ in range(_MOST_PASSES):
         subject, draw = np.nonzero(found[:, -1] > _SETTLED)
         if not len(subject):
             break
-        inputs = np.hstack([given[subject, :, draw], found[subject, :3, draw]])
-        found[subject, :, draw] = evaluate(_further_steps, inputs[:, :, None], scales[subject])[:, :, 0]
-    return found[:, 0], found[:, 3]
+        again = np.hstack([given[subject, :-2, draw], found[subject, 2:4, draw]])
+        found[subject, :, draw] = evaluate(_towards_quantile, again[:, :, None], scales[subject])[:, :, 0]
+    return found[:, 0], found[:, 1]
 
 
-def _first_steps(op: Operations, given: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
-    """A mixture's quantile lies among those of its experts."""
+def _towards_quantile(op: Operations, given: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
+    """Newton's steps on the log odds, which are nearly straight. Gives x, its log density, its bracket and the miss.
+
+    A mixture's quantile lies among those of its experts. A further pass starts from the middle of the bracket, since
+    the steps can go to and fro about a narrow expert.
+    """
     experts = Experts(op, given, scales)
-    own = experts.quantiles(given[0])
-    low, high = (reduce(lambda a, b, name=name: op(name, a, b), own) for name in ("min", "max"))
-    return _newton(op, experts, given[0], experts.mean(own), low, high)
-
-
-def _further_steps(op: Operations, given: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
-    """From the middle of the bracket, since Newton's method can go to and fro about a narrow expert."""
-    _, low, high = given[-3:]
-    return _newton(op, Experts(op, given, scales), given[0], (low + high) / 2, low, high)
-
-
-def _newton(
-    op: Operations, experts: Experts, log_odds: np.ndarray, x: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> list[np.ndarray]:
-    """Steps on the log odds, which are nearly straight in x. Gives x, its bracket, its log density and the miss."""
-    miss = math.inf
+    log_odds = given[0]
+    own = experts.quantiles(log_odds)
+    low = op("max", given[-2], reduce(partial(op, "min"), own))
+    high = op("min", given[-1], reduce(partial(op, "max"), own))
+    x = op("where", op("lt", given[-1], math.inf), (low + high) / 2, experts.mean(own))
     for _ in range(_NEWTON_STEPS):
         below, above = map(experts.mean, experts.tails(x))
         miss = op("log", below / above) - log_odds
@@ -175,4 +170,4 @@ def _newton(
         high = op("where", op("lt", miss, 0), high, x)
         aim = x - miss * below * above / experts.mean(experts.densities(x))
         x = op("where", op("and", op("le", low, aim), op("le", aim, high)), aim, (low + high) / 2)
-    return [x, low, high, op("log", experts.mean(experts.densities(x))), op("abs", miss)]
+    return [x, op("log", experts.mean(experts.densities(x))), low, high, op("abs", miss)]

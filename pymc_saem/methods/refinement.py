@@ -38,6 +38,11 @@ _BACKTRACK = 4  # a step that went downhill is divided by this
 _STRIDE = 1.2
 _LONGEST_STRIDE = 2.4
 _REGROWTH = 1.3  # of a halved stride, in case noise turned it back. Twice over, that is less than the halving
+# Newton's step for the logarithm of a variance is 1 if the likelihood is straight in that variance, and below 1/2 if it
+# turns before the bound. From this length, with an information of so many Monte Carlo errors, one leap goes all the way.
+_STRAIGHT = 0.7
+_SURE_INFORMATION = 3
+_LEAP = 6
 # The next round's points are allocated by this round's information, with this share of the scores' outer product. Off
 # the optimum the information alone can be nearly singular, and would then ask for far too many.
 _STEADYING = 0.05
@@ -107,8 +112,11 @@ class Round:
             # That may be noise, or the way to go. Either way the scores' outer product is the safer guide.
             information = Information.of(replace(evidence, matrix=evidence.outer), bounded)
         metric = Metric.of(information.matrix + _STEADYING * evidence.outer, bounded, scale)
-        strides = last.next_strides(information.covariance @ survey.score) if last else np.full(len(bounded), _STRIDE)
-        step = information.step(survey.score, bounded, strides)
+        newton = information.covariance @ survey.score
+        strides = last.next_strides(newton) if last else np.full(len(bounded), _STRIDE)
+        sure = (np.abs(newton) > _STRAIGHT) & (strides >= _STRIDE)
+        sure &= information.matrix.diagonal() > _SURE_INFORMATION * evidence.noise
+        step = information.step(survey.score, bounded, np.where(sure, _LEAP, strides))
         error = information.estimate_error(survey.score_noise)
         distance = float(np.sqrt(np.abs(survey.score @ information.covariance @ survey.score)))
         return cls(survey, evidence, information, metric, strides, step, distance, error, rough, cheap)

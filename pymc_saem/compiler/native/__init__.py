@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_saem._util.garbage import uncollected
 from pymc_saem.compiler.graph import ROW, Node
 from pymc_saem.compiler.native.jit import COMPILING, compile_function, scalar_function
 from pymc_saem.compiler.native.lanes import LANES
@@ -106,7 +107,7 @@ class Compiled:
         return out
 
     def _compile(self, name: str) -> _Linked:
-        with COMPILING:
+        with COMPILING, uncollected():
             if name not in self._kernels:
                 outputs = self.program.kernel(name)
                 kernel = Kernel(self.program, outputs)
