@@ -17,7 +17,8 @@ _CALM_EACH = 0.02  # ...and this much for each parameter, since a nearly exact s
 _DRIFT_NOISE = 10  # smoothing has drifted when its squared distance is beyond this many times the noise...
 _DRIFT_EACH = 0.2  # ...and this much for each parameter
 _LEAST_SMOOTHING = 0.15  # iterations, times the patience, over the accuracy
-_MOST_SMOOTHING = 10  # times the least
+_MOST_SMOOTHING = 10  # times the least...
+_MOST_BEFORE_REFINING = 4  # ...or so many, after which a round of refinement removes the noise more cheaply
 # The papers' M-step can take small steps while it has far to go, so it is judged over long stretches.
 _EM_STRETCH = 15  # iterations, or a quarter of them all
 _EM_SMOOTHING = 50
@@ -151,7 +152,8 @@ class Phases:
         # Successive scores are correlated, which about doubles the variance of their mean.
         error = np.sqrt(2 * np.mean(self.noises[-self.smoothed :], axis=0).max() / self.smoothed)
         least = _EM_SMOOTHING if em else _LEAST_SMOOTHING * self._patience / self.accuracy
-        enough = error < self.accuracy or self.smoothed >= _MOST_SMOOTHING * least
+        most = least * (_MOST_SMOOTHING if em or self.alone else _MOST_BEFORE_REFINING)
+        enough = error < self.accuracy or self.smoothed >= most
         return replace(self, settled=bool(self.smoothed >= least and enough))
 
 
