@@ -16,8 +16,15 @@ _OVERSHOOT = 1.6
 _LEAST_TAKEN = 0.1
 _MOST_TAKEN = 0.8
 _GAINS = {1: 16, 2: 6, 3: 3.5}  # what a doubling divides the variance by, by the number of effects
-_GAIN = 3  # with more of them
+_GAIN = 3  # with more of them...
+_GAIN_OF_MANY = 2  # ...and from so many, among which a lattice is little better than chance:
+_MANY = 10
 _FORESIGHT = 5  # doublings: a forecast of the variance is worth nothing further ahead
+
+
+def operations(problem: Problem) -> float:
+    """Of one point."""
+    return problem.cost or _UNKNOWN_COST
 
 
 @frozen
@@ -27,6 +34,11 @@ class Budget:
     n_subjects: int
     slack: float  # the most by which a costly stage may multiply the variance that it aims for
     most: float  # times the comfortable work. Then no points are added, and the fit warns if they were needed
+
+    @property
+    def comfortable(self) -> float:
+        """The operations of all the shards."""
+        return _COMFORTABLE * max(1, self.n_subjects / LARGE_STUDY)
 
 
 @frozen
@@ -42,14 +54,16 @@ class Allocation:
     def of(cls, problem: Problem, budget: Budget, evaluations: int) -> "Allocation":
         """For one shard's problem, if each point takes so many evaluations of the density."""
         share = problem.n_real_subjects / budget.n_subjects
-        comfortable = share * _COMFORTABLE * max(1, budget.n_subjects / LARGE_STUDY)
-        return cls(share, evaluations * (problem.cost or _UNKNOWN_COST) / comfortable, budget.slack, budget.most)
+        return cls(share, evaluations * operations(problem) / (share * budget.comfortable), budget.slack, budget.most)
+
+    def spent(self, level: np.ndarray) -> float:
+        return float(self.load * (2.0**level).sum())
 
     def neediest(
         self, variance: np.ndarray, level: np.ndarray, slack: float = 1.0, highest: np.ndarray | int = MAX_LEVEL
     ) -> np.ndarray:
         """The subjects whose points to double next, by error for their cost. None if the aim is met or out of reach."""
-        spent = self.load * (2.0**level).sum()
+        spent = self.spent(level)
         total = variance.sum(0)
         allowed = self.allowed * max(slack, min(spent, self.most_slack))
         share = variance[:, total > allowed].sum(1) * (level < np.minimum(highest, MAX_LEVEL))
@@ -64,10 +78,10 @@ class Allocation:
         """The levels that should meet the aim, given the variances at these ones."""
         variance = variance.copy()
         planned = level.copy()
-        while (planned - level).max() < _FORESIGHT:
-            chosen = self.neediest(variance, planned)
+        gain = _GAINS.get(n_effects, _GAIN if n_effects < _MANY else _GAIN_OF_MANY)
+        while True:
+            chosen = self.neediest(variance, planned, highest=level + _FORESIGHT)
             if not len(chosen):
-                break
+                return planned
             planned[chosen] += 1
-            variance[chosen] /= _GAINS.get(n_effects, _GAIN)
-        return planned
+            variance[chosen] /= gain

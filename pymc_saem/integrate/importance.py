@@ -1,5 +1,6 @@
 """Importance sampling on one shard. Independent replicates of the points give every figure its Monte Carlo error."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -35,6 +36,7 @@ _TRIAL_LEVEL = 6
 _POOR_SHARE = 0.2
 _POOR_SHARE_OF_FEW = 0.12
 _STALE_SHARE = 0.03  # of a mixture's points
+_THOROUGH_LEVEL = 8  # from which a mixture's tails matter
 _UNKNOWN_VARIANCE = 1e6  # of a figure that could not be computed, so that its subject gets points first
 
 P = TypeVar("P", bound=Proposals)
@@ -119,6 +121,7 @@ class Totals(NamedTuple):
     values: np.ndarray  # the log-likelihood, and then the score
     noise: np.ndarray  # their Monte Carlo covariance
     outer: np.ndarray  # the outer product of the subjects' scores
+    points: float
 
 
 class BySubject(NamedTuple):
@@ -184,7 +187,8 @@ def _first_levels(state: Proposals, level: int) -> np.ndarray:
 def totals(state: Sampled) -> Totals:
     _, values, errors = state.integrals.pooled()
     errors = errors.reshape(-1, values.shape[1])
-    return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:])
+    count = REPLICATES * np.sum(2.0**state.integrals.level)
+    return Totals(values.sum(0), errors.T @ errors, values[:, 1:].T @ values[:, 1:], count)
 
 
 def scores(state: Sampled) -> tuple[np.ndarray]:
@@ -228,11 +232,24 @@ def _meet(
         state = state.shifted(theta)
     elif np.array_equal(level, first.level):
         return state, first
+    elif allocation.spent(first.level + 1) > allocation.most_spent and not n_scores:
+        return state, _doubled(state, first)
 
     hard = level > np.maximum(first.level, points.first_level(d) + _HARD_LEVELS)
-    state = _relearn(_mixed_where_poor(state, first), np.flatnonzero(hard), level, n_scores)
+    state = _mixed_where_poor(state, first)
+    state = state.with_thorough_mixtures(np.flatnonzero(state.mixed & ~state.thorough & (level >= _THOROUGH_LEVEL)))
+    state = _relearn(state, np.flatnonzero(hard), level, n_scores)
     # Keeping the points that chose the levels would bias every subject in one direction.
     return _top_up(state, _integrate(state, level, n_scores), units, allocation)
+
+
+def _doubled(state: Sampled, first: Integrals) -> Integrals:
+    """The likelihood's sums with twice the points, for when no new ones could be afforded. To choose nobody is no bias."""
+    sums = replace(deepcopy(first), score=first.score[:, :, :0])
+    sums.level[first.level < points.MAX_LEVEL] += 1
+    for each in np.unique(first.level[first.level < points.MAX_LEVEL]):
+        _accumulate(state, sums, np.flatnonzero(first.level == each), 2**each, 2 ** (each + 1))
+    return sums
 
 
 def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allocation) -> tuple[Sampled, Integrals]:
@@ -246,6 +263,7 @@ def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allo
         sums.level[chosen] += 1
         level = sums.level[chosen]
         poor = (level > forecast[chosen] + 1) & (level > _POOR_LEVEL) & ~np.isin(chosen, state.several_modes)
+        poor &= ~state.mixed[chosen]
 
         again = chosen[poor]
         state = _relearn(state, again, sums.level, sums.score.shape[2])
@@ -263,7 +281,6 @@ def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allo
 def _relearn(state: Sampled, which: np.ndarray, level: np.ndarray, n_scores: int) -> Sampled:
     """Subjects that need many points can afford a larger pilot, which sees further into their tails."""
     sizes = 2 ** np.minimum(level[which] // 2 * 2, _LARGEST_PILOT_LEVEL)
-    state = state.with_thorough_mixtures(which[state.mixed[which] & ~state.thorough[which]])
     for size in np.unique(sizes):
         state = state.relearnt(which[sizes == size], 2 * size)
         if n_scores:

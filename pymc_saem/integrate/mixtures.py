@@ -21,7 +21,7 @@ from pymc_saem.integrate import points
 
 EXPERTS = 4  # the last is the guard: the prior's own conditional distribution, which bounds the weights
 GUARD_SHARE = 0.01  # at least
-_NEWTON_STEPS = 3  # towards a quantile, which are nearly always enough...
+_NEWTON_STEPS = 4  # towards a quantile, which are nearly always enough...
 _MOST_PASSES = 12  # ...and are repeated where they were not
 _SETTLED = 0.01  # the miss of the log odds before the last step, which about squares it
 _LOGIT_RANGE = 30.0  # keeps the shares finite, however far out the earlier effects lie

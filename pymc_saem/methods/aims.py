@@ -24,10 +24,9 @@ _STD_ERROR_EASING = 1.3  # it eases faster, as the information is the costliest 
 _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
 _STD_ERROR_LIMIT = 0.035
-# It stops at so many times the comfortable work: tens of seconds. The likelihood needs no gradient, and so gets as
-# many points as the score. If the score has used them all up, they serve the likelihood too.
+# It stops at so many times the comfortable work: tens of seconds. 
+_MOST_FOR_LIKELIHOOD = 4800
 _MOST_FOR_ESTIMATE = 4800
-_MOST_FOR_LIKELIHOOD = _MOST_FOR_ESTIMATE / 2
 _MOST_FOR_INFORMATION = 500
 _THRIFT = 1.5  # a loosened aim's work shrinks by this power. With 2 a costly model would step by noise alone
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shards
-from pymc_saem.integrate.allocation import LARGE_STUDY
+from pymc_saem.integrate.allocation import LARGE_STUDY, operations
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.covariance import BOUNDARY, ESTIMATED, Evidence, Information
 from pymc_saem.integrate.importance import BySubject, Plan
@@ -51,6 +51,7 @@ _LONGEST = 3  # a step is no longer than this and √n, which is about one subje
 # The last step is taken on trust. What it misses by goes as its square over √n, so a large study trusts a longer one.
 _TRUSTED = 0.35
 _MOST_TRUST = 2.5  # times that
+_TRUST_IN_DEAR = 2  # times as long, if the score has had half the work that it may, which another round would double
 _TRUSTED_LOG = 0.2  # the most that it may change a logarithm
 # The information is taken where the step is expected to end, which usually spares a second round.
 _GUESS_SLACK = 0.05  # a guess may be this much longer than a trusted step...
@@ -180,7 +181,7 @@ class Refinement:
         bounded = survey.problem.bounded
         high = longest_step(bounded)
         responses = metric.responses * moving
-        for looseness, reach in (_COARSE, _COARSE_REACH), (_LOOSE, self._trusted):
+        for looseness, reach in (_COARSE, _COARSE_REACH), (_LOOSE, self._trusted(survey)):
             survey = survey.sharpened(responses, self.aims.estimate.times(looseness))
             step = metric.step(survey.score, -high, high) * moving
             length = metric.length(step)
@@ -219,11 +220,11 @@ class Refinement:
             trusted = found.information.definite and self._is_last(found, guess, approach.scale)
             return replace(found, settled=bool(self.move and not coarse and not evidence.provisional and trusted))
 
-        guess = self._guess(metric, bounded, metric.step(survey.score, -high, high) * moving)
+        guess = self._guess(survey, metric, metric.step(survey.score, -high, high) * moving)
         found = judged(survey, metric, guess, max(looseness, _LOOSE) if hurry else 1)
         if found.settled or coarse or not hurry:
             return found
-        better = self._guess(found.metric, found.survey.problem.bounded, found.step)
+        better = self._guess(found.survey, found.metric, found.step)
         promising = self._is_last(found, better, approach.scale)
         improvable = found.evidence.provisional or not self._is_last(found, guess, approach.scale)
         return judged(found.survey, found.metric, better, 1) if promising and improvable else found
@@ -233,13 +234,16 @@ class Refinement:
         """For a survey that need only show whether the scores fade."""
         return Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
 
-    @property
-    def _trusted(self) -> float:
-        return _TRUSTED * float(np.clip((self.problem.n_subjects / LARGE_STUDY) ** 0.25, 1, _MOST_TRUST))
+    def _trusted(self, survey: Survey) -> float:
+        budget = self.aims.estimate.budget
+        dear = 2 * survey.totals.points * operations(self.problem) > budget.most * budget.comfortable
+        least = _TRUST_IN_DEAR if dear else 1
+        return _TRUSTED * float(np.clip((self.problem.n_subjects / LARGE_STUDY) ** 0.25, least, _MOST_TRUST))
 
-    def _guess(self, metric: Metric, bounded: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def _guess(self, survey: Survey, metric: Metric, step: np.ndarray) -> np.ndarray:
         """The step, if it may prove to be the last; and otherwise none."""
-        short = metric.length(step) < self._trusted + _GUESS_SLACK
+        short = metric.length(step) < self._trusted(survey) + _GUESS_SLACK
+        bounded = survey.problem.bounded
         return step * (self.move and self.guesses and short and np.all(np.abs(step[bounded]) < _GUESSED_LOG))
 
     def _is_last(self, found: Round, guess: np.ndarray, scale: np.ndarray) -> bool:
@@ -249,7 +253,7 @@ class Refinement:
         miss = found.metric.length((found.step - guess) * found.moving)
         # Along a plateau, a fraction of a standard error can lead anywhere.
         reach = np.where(survey.problem.bounded, _TRUSTED_LOG, np.maximum(np.abs(survey.theta), scale))
-        short = found.distance < self._trusted + 2 * blur and np.all(np.abs(found.step) < reach)
+        short = found.distance < self._trusted(survey) + 2 * blur and np.all(np.abs(found.step) < reach)
         return bool(short and miss < _GUESS_MISS * self.aims.precision + blur)
 
     @staticmethod
