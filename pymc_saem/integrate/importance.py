@@ -147,15 +147,22 @@ def sample(
         spanning = Spanning.over(spanning, carried.proposal, carried.mixed)
     found = learn(state, scale, spanning, plan.correct_transport, plan.hasty)
     if carried is not None:
-        found = found.keeping_mixtures(carried)
+        found = found.keeping_mixtures(carried.mixtures, carried.transport, carried.offset)
 
     rough = along_effects(found.rng, found.problem, theta, found.proposal)
     if rough.jumps and not found.jumps:
         found = replace(found, jumps=True, transport=Transport.still(found.proposal.mean, len(theta)))
-    if not plan.hasty and _MANY <= found.problem.n_effects <= _MOST_MIXED:
-        found = _mixed_where_poor(found, _integrate(found, np.full(found.problem.n_subjects, _TRIAL_LEVEL), 0))
+    if not plan.hasty:
+        found = after_trial(found)
     levels = _first_levels(found, plan.level)
     return found.becoming(Sampled, integrals=_integrate(found, levels, len(theta))), rough.kinks
+
+
+def after_trial(state: P) -> P:
+    """With mixtures for the subjects of many effects whose proposal proves poor."""
+    if not _MANY <= state.problem.n_effects <= _MOST_MIXED:
+        return state
+    return _mixed_where_poor(state, _integrate(state, np.full(state.problem.n_subjects, _TRIAL_LEVEL), 0))
 
 
 def _mixed_where_poor(state: P, sums: Integrals) -> P:
@@ -244,7 +251,7 @@ def _meet(
 
 
 def _doubled(state: Sampled, first: Integrals) -> Integrals:
-    """The likelihood's sums with twice the points, for when no new ones could be afforded. To choose nobody is no bias."""
+    """The likelihood's sums with twice the points, when new ones would cost too much. All get them, so none is biased."""
     sums = replace(deepcopy(first), score=first.score[:, :, :0])
     sums.level[first.level < points.MAX_LEVEL] += 1
     for each in np.unique(first.level[first.level < points.MAX_LEVEL]):

@@ -101,6 +101,21 @@ class Mixtures:
         return np.concatenate([self.centres, self.logits], axis=2)
 
 
+@frozen
+class Placed:
+    """Mixtures as a proposal of φ, with the Gaussians in whose standard coordinates they are."""
+
+    mixtures: Mixtures
+    gaussian: Gaussian
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        cells = points.random_cells(rng, (*self.gaussian.mean.shape, size))
+        return self.gaussian.place(self.mixtures.locate(cells)[0])
+
+    def log_density(self, phi: np.ndarray) -> np.ndarray:
+        return self.mixtures.log_density(self.gaussian.whiten(phi)) - self.gaussian.log_volume[:, None]
+
+
 class Experts:
     """One effect's mixture at one point, for a `pymc_saem.compiler.native.formula.Formula`."""
 

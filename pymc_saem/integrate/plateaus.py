@@ -42,7 +42,7 @@ def widened(state: Conditionals, which: np.ndarray, gaussian: Gaussian) -> Gauss
 
 
 def _far_points(state: Conditionals, which: np.ndarray, gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the Gaussians in which one effect runs along a grid over its prior, and the mass that each stands for."""
+    """Draws in each of which one effect lies on a grid over its prior, and the mass that each stands for."""
     n, d = gaussian.mean.shape
     prior = state.prior[which]
     effect = np.repeat(np.arange(d), _POINTS)

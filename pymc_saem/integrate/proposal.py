@@ -87,16 +87,18 @@ class Proposals(Conditionals):
         state = replace(state, mixtures=mixtures, transport=transport, several_modes=several)
         return state.corrected(new, _MIXTURE_PILOT)
 
-    def keeping_mixtures(self, earlier: "Proposals") -> Self:
-        """With the mixtures of a state at the same θ, whose Gaussians were given to `learn` as spanning ones."""
-        mixed = earlier.mixed
-        centre = updated(self.transport.centre, mixed, earlier.transport.centre[mixed])
+    def keeping_mixtures(self, mixtures: Mixtures | None, transport: Transport, offset: np.ndarray) -> Self:
+        """With those of a state at the same θ, whose Gaussians were given to `learn` as spanning ones."""
+        if mixtures is None:
+            return self
+        mixed = mixtures.used
+        centre = updated(self.transport.centre, mixed, transport.centre[mixed])
         return replace(
             self,
-            offset=updated(self.offset, mixed, earlier.offset[mixed]),
+            offset=updated(self.offset, mixed, offset[mixed]),
             several_modes=np.setdiff1d(self.several_modes, np.flatnonzero(mixed)),
-            mixtures=earlier.mixtures,
-            transport=Transport(centre, updated(self.transport.field, mixed, earlier.transport.field[mixed])),
+            mixtures=mixtures,
+            transport=Transport(centre, updated(self.transport.field, mixed, transport.field[mixed])),
         )
 
     def with_moments(self, which: np.ndarray, fitted: Fitted) -> Self:

@@ -4,12 +4,19 @@ If the state follows the target, so does the one chosen. So the weighted mean ov
 the pool is, and it sees the tails at every move where a chain would see them seldom.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_saem.mcmc.metropolis import SlopedTarget, State
-from pymc_saem.mcmc.mixture import Mixture
+
+
+class Proposal(Protocol):
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """φ, (subjects, effects, size)."""
+
+    def log_density(self, phi: np.ndarray) -> np.ndarray:
+        """(subjects, effects, draws) -> (subjects, draws)."""
 
 
 class Pool(NamedTuple):
@@ -21,7 +28,7 @@ class Pool(NamedTuple):
     chosen: State
 
 
-def pool(rng: np.random.Generator, phi: np.ndarray, target: SlopedTarget, proposal: Mixture, size: int) -> Pool:
+def pool(rng: np.random.Generator, phi: np.ndarray, target: SlopedTarget, proposal: Proposal, size: int) -> Pool:
     """From φ, (subjects, effects, chains). A chain stays if none of its points has a density."""
     n, _, chains = phi.shape
     points = proposal.draw(rng, chains * size)

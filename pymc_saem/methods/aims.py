@@ -24,7 +24,7 @@ _STD_ERROR_EASING = 1.3  # it eases faster, as the information is the costliest 
 _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
 _STD_ERROR_LIMIT = 0.035
-# It stops at so many times the comfortable work: tens of seconds. 
+# It stops at so many times the comfortable work: tens of seconds.
 _MOST_FOR_LIKELIHOOD = 4800
 _MOST_FOR_ESTIMATE = 4800
 _MOST_FOR_INFORMATION = 500

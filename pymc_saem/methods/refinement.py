@@ -39,7 +39,7 @@ _STRIDE = 1.2
 _LONGEST_STRIDE = 2.4
 _REGROWTH = 1.3  # of a halved stride, in case noise turned it back. Twice over, that is less than the halving
 # Newton's step for the logarithm of a variance is 1 if the likelihood is straight in that variance, and below 1/2 if it
-# turns before the bound. From this length, with an information of so many Monte Carlo errors, one leap goes all the way.
+# turns before the bound. From this length, if the information is so many times its error, one leap goes all the way.
 _STRAIGHT = 0.7
 _SURE_INFORMATION = 3
 _LEAP = 6

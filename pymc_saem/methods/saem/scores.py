@@ -1,5 +1,6 @@
 """The complete-data score with φ carried along by the transport, its spread and its derivative, on one shard."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,10 @@ class Scores(NamedTuple):
 def complete_scores(state: Chains) -> tuple[Chains, Scores]:
     """The chains of pooled subjects move on, since their score comes from the candidates of a move."""
     parts = []
-    for size in np.unique(state.pool_size):
-        which = np.flatnonzero(state.pool_size == size)
+    for size, mixed in product(np.unique(state.pool_size), np.unique(state.mixed)):
+        which = np.flatnonzero((state.pool_size == size) & (state.mixed == mixed))
+        if not len(which):
+            continue
         if size > 1:
             state, drawn = pooled(state, which, size)
             parts.append(_summed(state.transport[which], drawn.slopes, drawn.phi, drawn.weight))

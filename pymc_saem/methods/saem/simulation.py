@@ -9,6 +9,7 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.mixtures import Mixtures
 from pymc_saem.integrate.modes import conditional_gaussian
 from pymc_saem.integrate.roughness import along_effects
 from pymc_saem.mcmc.kernel import Conditional, Kernel, initial_scale
@@ -43,6 +44,11 @@ class Chains(Conditionals):
     pool_size: np.ndarray  # the points from which each of a subject's chains is scored: one, if it has no pool
     several_modes: np.ndarray  # whether a search has found that it has them
     wide: Gaussian  # most of a pool comes from it: it has the conditional moments, or spans several modes
+    mixtures: Mixtures | None  # from which all of it comes for some subjects, in the standard coordinates of `wide`
+
+    @property
+    def mixed(self) -> np.ndarray:
+        return np.zeros(len(self.peak), bool) if self.mixtures is None else self.mixtures.used
 
 
 @frozen
@@ -78,6 +84,7 @@ def start_chains(state: Conditionals, chains: int, at_modes: bool) -> tuple[Chai
         pool_size=np.ones(n, int),
         several_modes=np.zeros(n, bool),
         wide=state.modes,
+        mixtures=None,
     )
     probe = state.modes.place(_PROBE_WIDTH * state.rng.standard_normal((n, d, _PROBE_POINTS)))
     out = problem.evaluate("gradient", state.theta, probe)
