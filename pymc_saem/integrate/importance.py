@@ -251,7 +251,7 @@ def _meet(
 
 
 def _doubled(state: Sampled, first: Integrals) -> Integrals:
-    """The likelihood's sums with twice the points, when new ones would cost too much. All get them, so none is biased."""
+    """The likelihood's sums with twice the points, if new ones would cost too much. All get them, so none is biased."""
     sums = replace(deepcopy(first), score=first.score[:, :, :0])
     sums.level[first.level < points.MAX_LEVEL] += 1
     for each in np.unique(first.level[first.level < points.MAX_LEVEL]):

@@ -176,7 +176,9 @@ class Refinement:
             else:
                 survey = Survey.at(problem, last.survey.shards, survey.theta + step, approach.scale, plan)
 
-    def _sharpened(self, survey: Survey, metric: Metric, moving: np.ndarray, scale: np.ndarray) -> tuple[Survey, float]:
+    def _sharpened(
+        self, survey: Survey, metric: Metric, moving: np.ndarray, scale: np.ndarray, first: bool
+    ) -> tuple[Survey, float]:
         """Only as far as the step needs. Also returns the factor by which the aims stay loosened."""
         bounded = survey.problem.bounded
         high = longest_step(bounded)
@@ -190,9 +192,12 @@ class Refinement:
             if not length < reach + blur or (heading and looseness == _LOOSE):
                 return survey, looseness
 
-        # If new points are needed anyway, they are spent where these say that the optimum is, less what may be noise.
         error = np.sqrt(np.sum(responses * (survey.score_noise @ responses), axis=0).max())
-        if error > self.aims.estimate.limit and length > blur and self._is_nearby(length, step[bounded]):
+        needs_more = error > self.aims.estimate.limit
+        if needs_more and first:  # before any information has been found, the step may be longer than it seems
+            return survey, _LOOSE
+        # New points are spent where these say that the optimum is, less what may be noise.
+        if needs_more and length > blur and self._is_nearby(length, step[bounded]):
             ahead = survey.theta + step * (1 - (blur / length) ** 2)
             return survey.sharpened_at(ahead, scale, responses, self.aims.estimate), 1
         return survey.sharpened(responses, self.aims.estimate), 1
@@ -206,7 +211,7 @@ class Refinement:
 
         looseness = 1.0
         if len(bounded) and hurry:
-            survey, looseness = self._sharpened(survey, metric, moving, approach.scale)
+            survey, looseness = self._sharpened(survey, metric, moving, approach.scale, first=last is None)
         elif len(bounded):
             survey = survey.sharpened(metric.responses * moving, self.aims.estimate)
         coarse = looseness > 1
