@@ -48,8 +48,8 @@ class Proposals(Conditionals):
     def locate(self, part: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `points.locate`, for some subjects."""
         u, log_q = points.locate(cells)
-        if self.mixtures is not None:
-            mixed = self.mixed[part]
+        mixed = self.mixed[part]
+        if self.mixtures is not None and mixed.any():
             u[mixed], log_q[mixed] = self.mixtures[part[mixed]].locate(cells[mixed])
         return u, log_q
 
