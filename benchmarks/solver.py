@@ -95,6 +95,14 @@ def transit_density(t, y, p):
     return [arriving - p["ka"] * y[0], p["ka"] * y[0] - p["k"] * y[1]]
 
 
+def rhythm(t, y, p):
+    """A hormone whose secretion follows the time of day, and a dose of it."""
+    xp = np if isinstance(t, float) else pt
+    secreted = p["base"] * xp.exp(p["swing"] * xp.cos(2 * np.pi * (t - p["peak"]) / 24))
+    exchanged = p["k12"] * y[0] - p["k21"] * y[1]
+    return [secreted - p["k"] * y[0] - exchanged, exchanged]
+
+
 def mammillary(t, y, p):
     first = p["k12"] * y[0] - p["k21"] * y[1]
     second = p["k13"] * y[0] - p["k31"] * y[2]
@@ -127,6 +135,7 @@ SYSTEMS = {
     ),
     "transit_chain": System(transit_chain, {"ktr": 4.0, "Vmax": 40.0, "Km": 100.0}, [0.5, 8, 23], lambda p: [0] * 4),
     "transit_density": System(transit_density, {"n": 4.0, "MTT": 0.3, "ka": 1.0, "k": 0.3}, [24], bioavailability=0),
+    "rhythm": System(rhythm, EXCHANGE | {"base": 5.0, "swing": 1.5, "peak": 8.0, "k": 1.0}, [1, 20, 70]),
     "linear_steady": System(
         mammillary,
         EXCHANGE | {"k": 0.5, "k13": 20.0, "k31": 40.0},

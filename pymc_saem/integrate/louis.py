@@ -14,7 +14,8 @@ from pymc_saem.core.classes import Pool
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate import points
 from pymc_saem.integrate.allocation import Allocation, Budget
-from pymc_saem.integrate.importance import REPLICATES, Sampled, jackknife, whole_and_rest
+from pymc_saem.integrate.importance import Sampled
+from pymc_saem.integrate.integrals import REPLICATES, jackknife, whole_and_rest
 
 _SPANNING_SAVING = 3  # a subject with several modes starts this many levels below its score's
 # The information needs about as many points as the score. A subject may have twice as many, or so many levels more

@@ -31,6 +31,7 @@ _WIDER = 1.15  # are the experts than the points that they were fitted to: a tai
 _LOGISTIC_SCALE = 0.57 * _WIDER
 _FIRST_SPREAD = 0.7  # of the experts' centres, in standard deviations, so that EM can tell them apart
 _FIRST_GUARD = -1.0  # its logit
+_UNREACHED = 0.01  # the chance that any expert but the guard made a point
 # What the fit is drawn towards, and with the weight of how many points.
 _POOLING = 3  # each expert's slopes and variance, towards those of one regression
 _LEVELLING = 2  # the slopes of its logit, towards zero
@@ -87,7 +88,7 @@ def fit_mixtures(
 ) -> tuple[Fitted, Mixtures]:
     """After pilots of these sizes: Gaussians at the conditional moments, and mixtures in their standard coordinates."""
     start = target.start
-    mixtures = _guarded(mixtures, start, target.prior)
+    mixtures = _with_scouts(_guarded(mixtures, start, target.prior), target)
     pilots: deque[_Pilot] = deque(maxlen=_KEPT)
     for size in sizes:
         pilots.append(_pilot(rng, target, mixtures, size))
@@ -96,14 +97,17 @@ def fit_mixtures(
         mixtures = _improved(mixtures, _resampled(rng, u, weight), 1 / np.square(weight).sum(1))
 
     mean = u @ weight[:, :, None]
-    moments = Gaussian.from_covariance(mean[:, :, 0], ((u - mean) * weight[:, None]) @ (u - mean).mT)
+    covariance = ((u - mean) * weight[:, None]) @ (u - mean).mT
+    doubt = np.square(weight).sum(1)[:, None, None]  # the start counts as one point, which keeps the matrix regular
+    moments = Gaussian.from_covariance(mean[:, :, 0], (covariance + doubt * np.eye(u.shape[1])) / (1 + doubt))
     return Fitted(start.compose(moments), log_weight.max(1), np.zeros(len(u), bool)), mixtures.within(moments)
 
 
 def _pilot(rng: np.random.Generator, target: Target, mixtures: Mixtures, size: int) -> _Pilot:
     """From the mixtures and the rivals together. A point's weight does not depend on which of them made it."""
     start = target.start
-    u, log_q = mixtures.locate(points.pilot_cells(rng, *start.mean.shape, size))
+    n, d = start.mean.shape
+    u, log_q = mixtures.locate(points.pilot_cells(rng, n, d, size))
     visits = [start.whiten(phi) for phi in target.rivals.draw(rng, _VISITS)]
     log_q = np.hstack([log_q, *map(mixtures.log_density, visits)]) - start.log_volume[:, None]
     u = np.concatenate([u, *visits], axis=2)
@@ -121,6 +125,24 @@ def _guarded(mixtures: Mixtures, start: Gaussian, prior: Gaussian) -> Mixtures:
     centres = np.concatenate([mixtures.centres[:, :, :-1], centre[:, :, None]], axis=2)
     scales = np.concatenate([mixtures.scales[:, :, :-1], _LOGISTIC_SCALE * sd[:, :, None]], axis=2)
     return replace(mixtures, centres=centres, scales=scales)
+
+
+def _with_scouts(mixtures: Mixtures, target: Target) -> Mixtures:
+    """Where only the guard reaches some rival, an expert starts again as a copy of it, and so can settle there."""
+    if not target.rivals.gaussians:
+        return mixtures
+    places = target.start.whiten(np.stack([each.mean for each in target.rivals.gaussians], axis=2))
+    reached = _held(mixtures, mixtures.features(places))[0][:, :, :-1].sum(2)
+    which = reached.min(2) < _UNREACHED
+
+    def copied(array: np.ndarray) -> np.ndarray:
+        array = array.copy()
+        array[which, -2] = array[which, -1]
+        return array
+
+    logits = copied(mixtures.logits)
+    logits[which, -2] = 0
+    return replace(mixtures, centres=copied(mixtures.centres), logits=logits, scales=copied(mixtures.scales))
 
 
 def _one_by_one(mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,12 +170,17 @@ def _improved(mixtures: Mixtures, u: np.ndarray, effective: np.ndarray) -> Mixtu
     rows, columns = np.tril_indices(1 + d)
     products = counted[:, rows] * features[:, columns]
     for _ in range(_EM_STEPS):
-        found = evaluate(_responsibilities, mixtures.given(features), mixtures.scales.reshape(-1, EXPERTS) / _WIDER)
-        held, gained = np.split(found.reshape(n, d, -1, draws), 2, axis=2)
+        held, gained = _held(mixtures, features)
         grams = (held.reshape(n, -1, draws) @ products.mT).reshape(n, d, EXPERTS, -1)[..., symmetric_index(1 + d)]
         slopes = gained @ counted.mT[:, None]
         mixtures = _regressed(_regated(mixtures, grams, slopes), grams[:, :, :-1])
     return mixtures
+
+
+def _held(mixtures: Mixtures, features: np.ndarray) -> list[np.ndarray]:
+    """The two halves of the `_responsibilities`, each (subjects, effects, experts, draws)."""
+    found = evaluate(_responsibilities, mixtures.given(features), mixtures.scales.reshape(-1, EXPERTS) / _WIDER)
+    return np.split(found.reshape(*mixtures.shift.shape, 2 * EXPERTS, -1), 2, axis=2)
 
 
 def _responsibilities(op: Operations, given: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
@@ -189,9 +216,10 @@ def _regressed(mixtures: Mixtures, grams: np.ndarray) -> Mixtures:
 
     whole = grams.sum(2, keepdims=True)
     common = _solved(whole + _REGULAR * np.eye(width), explained(whole), mixtures.parents)
-    # What the regression has fitted of the noise is given back, which matters while few points count.
+    # While few points count, it matters that the regression has fitted noise. The old experts count as one more.
     freedom = np.maximum(whole[..., 0, 0] - mixtures.parents.sum(2, keepdims=True), 1)
-    variance = squares(whole, common) / freedom
+    old = np.square(mixtures.scales[:, :, :-1] / _LOGISTIC_SCALE).mean(2, keepdims=True)
+    variance = (squares(whole, common) + old) / (freedom + 1)
 
     ridge = _ridge(_POOLING, width)
     centres = _solved(grams + np.diag(ridge), explained(grams) + ridge * common, mixtures.parents)

@@ -8,6 +8,7 @@ keeps its accuracy.
 """
 
 import math
+import operator
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -19,11 +20,11 @@ from pymc_saem.core.gaussian import Gaussian, updated
 from pymc_saem.core.problem import Which
 from pymc_saem.integrate import points
 
-EXPERTS = 4  # the last is the guard: the prior's own conditional distribution, which bounds the weights
+EXPERTS = 5  # the last is the guard: the prior's own conditional distribution, which bounds the weights
 GUARD_SHARE = 0.01  # at least
-_NEWTON_STEPS = 4  # towards a quantile, which are nearly always enough...
+_NEWTON_STEPS = 3  # towards a quantile, which are nearly always enough...
 _MOST_PASSES = 12  # ...and are repeated where they were not
-_SETTLED = 0.01  # the miss of the log odds before the last step, which about squares it
+_SETTLED = 1e-3  # the most by which its log odds may miss
 _LOGIT_RANGE = 30.0  # keeps the shares finite, however far out the earlier effects lie
 
 
@@ -144,7 +145,7 @@ class Experts:
         return [below * above / scale for below, above, scale in zip(*self.tails(x), self._scales, strict=True)]
 
     def mean(self, values: list[np.ndarray]) -> np.ndarray:
-        return sum(share * value for share, value in zip(self.shares, values, strict=True))
+        return reduce(operator.add, map(operator.mul, self.shares, values))
 
 
 def _log_density(op: Operations, given: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -178,11 +179,16 @@ def _towards_quantile(op: Operations, given: np.ndarray, scales: np.ndarray) -> 
     low = op("max", given[-2], reduce(partial(op, "min"), own))
     high = op("min", given[-1], reduce(partial(op, "max"), own))
     x = op("where", op("lt", given[-1], math.inf), (low + high) / 2, experts.mean(own))
-    for _ in range(_NEWTON_STEPS):
+
+    def missed(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By how much the log odds are too high, and their slope."""
         below, above = map(experts.mean, experts.tails(x))
-        miss = op("log", below / above) - log_odds
+        return op("log", below / above) - log_odds, experts.mean(experts.densities(x)) / (below * above)
+
+    for _ in range(_NEWTON_STEPS):
+        miss, slope = missed(x)
         low = op("where", op("lt", miss, 0), x, low)
         high = op("where", op("lt", miss, 0), high, x)
-        aim = x - miss * below * above / experts.mean(experts.densities(x))
+        aim = x - miss / slope
         x = op("where", op("and", op("le", low, aim), op("le", aim, high)), aim, (low + high) / 2)
-    return [x, op("log", experts.mean(experts.densities(x))), low, high, op("abs", miss)]
+    return [x, op("log", experts.mean(experts.densities(x))), low, high, op("abs", missed(x)[0])]

@@ -43,6 +43,7 @@ class Proposals(Conditionals):
 
     @property
     def thorough(self) -> np.ndarray:
+        """Whether it is one from `with_thorough_mixtures`."""
         return self.mixed if self.mixtures is None else self.mixtures.thorough
 
     def locate(self, part: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,11 +55,13 @@ class Proposals(Conditionals):
         return u, log_q
 
     def with_quick_mixtures(self, which: np.ndarray) -> Self:
+        """For some subjects, from small pilots."""
         if not len(which):
             return self
         return self.with_prior()._with_mixtures(which, _QUICK_PILOTS, Rivals.none(len(which)))
 
     def with_thorough_mixtures(self, which: np.ndarray) -> Self:
+        """For some subjects, from large pilots that also visit their lesser modes."""
         if not len(which):
             return self
         state = self.with_quick_mixtures(which[~self.mixed[which]]).with_prior()

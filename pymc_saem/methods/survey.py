@@ -11,7 +11,8 @@ from pymc_saem.core.shards import Shards, joined, summed
 from pymc_saem.integrate import importance, louis
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.covariance import Evidence
-from pymc_saem.integrate.importance import REPLICATES, BySubject, Sampled, Totals
+from pymc_saem.integrate.importance import BySubject, Sampled, Totals
+from pymc_saem.integrate.integrals import REPLICATES
 from pymc_saem.integrate.metric import Metric
 from pymc_saem.integrate.roughness import Roughness, along_parameters
 from pymc_saem.integrate.transport import difference_step

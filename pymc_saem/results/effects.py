@@ -52,7 +52,7 @@ class _Natural:
         """At one free θ, or one for each draw. The draws are each tensor's last axis."""
         full = self.reading.problem.expand(theta)
         with working_on(self.reading.problem):
-            return self._evaluation(full.reshape(len(full), -1), self.reading.elements(full, phi))
+            return self._evaluation(full if full.ndim > 1 else full[:, None], self.reading.elements(full, phi))
 
 
 def effect_groups(

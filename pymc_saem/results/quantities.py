@@ -81,7 +81,8 @@ class Quantities:
         """(quantities, parameters), by central differences over a small part of each ``scale``."""
         finite = np.where(np.isfinite(full_theta), np.abs(full_theta), 0)
         step = np.diag(np.maximum(_DIFFERENCE * scale, _RESOLVED * finite))
-        up, down = np.split(self(full_theta[:, None] + np.hstack([step, -step])), 2, axis=1)
+        values = self(full_theta[:, None] + np.hstack([step, -step]))
+        up, down, _ = np.split(values, [len(step), 2 * len(step)], axis=1)
         return np.where(np.abs(up - down) <= _ROUNDING * np.abs(up), 0, up - down) / (2 * step.diagonal())
 
     def uncertainty(

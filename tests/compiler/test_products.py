@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pymc_saem.compiler.native.products import matmul
 
-SIZES = st.sampled_from([1, 3, 4, 8])
+SIZES = st.sampled_from([1, 3, 4, 8, 11])
 
 
 @pytest.mark.usefixtures("compiling")

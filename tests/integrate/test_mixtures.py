@@ -1,4 +1,4 @@
-"""Mixture proposals, on subjects whose four occasions each lie along a curve."""
+"""Mixture proposals, against their formula and against likelihoods from a grid."""
 
 import numpy as np
 import pymc as pm
@@ -7,34 +7,71 @@ from scipy import special, stats
 
 import pymc_saem
 from pymc_saem.core.gaussian import Gaussian
+from pymc_saem.core.shards import Shard
 from pymc_saem.integrate import points, proposal
-from pymc_saem.integrate.mixtures import Mixtures, loses_a_mode
-from pymc_saem.integrate.moments import Fitted
-from pymc_saem.integrate.other_modes import Candidates
+from pymc_saem.integrate.conditionals import feasible_start
+from pymc_saem.integrate.integrals import integrate
+from pymc_saem.integrate.mixture_fitting import first_mixtures
+from pymc_saem.integrate.mixtures import EXPERTS, GUARD_SHARE, Mixtures
+from pymc_saem.model.reading import Reading
 
 
-def test_the_points_have_the_density_that_is_given_for_them():
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("narrowest", [0.3, 0.002])
+def test_each_effect_is_a_quantile_of_its_mixture_and_has_its_density(narrowest):
     rng = np.random.default_rng(0)
-    mean = rng.normal(size=(1, 3, 5))
-    covariance = np.cov(rng.normal(size=(5, 12))) * np.array([3, 1, 0.5])[None, :, None, None]
-    share = np.array([0.2, 0.5, 0.3])
-    u, log_q = Mixtures.of(mean, covariance, share[None]).locate(points.pilot_cells(rng, 1, 5, 2**14))
-    parts = [stats.multivariate_t(m, c, df=12) for m, c in zip(mean[0], covariance[0], strict=True)]
-    densities = np.array([part.pdf(u[0].T) for part in parts])
-    np.testing.assert_allclose(log_q[0], np.log(share @ densities))
-    np.testing.assert_allclose((densities / np.exp(log_q)).mean(1), 1, atol=0.04)
+    d = 3
+    earlier = np.tri(d, d + 1, dtype=bool)[None]
+    centres, logits = rng.normal(size=(2, 1, d, EXPERTS, d + 1)) * earlier[:, :, None]
+    scales = np.tile(np.geomspace(narrowest, 1, EXPERTS), (1, d, 1))
+    shift, basis = rng.normal(size=(1, d)), rng.normal(size=(1, d, d))
+    mixtures = Mixtures(shift, basis, centres, logits, scales, earlier, np.zeros(1, bool))
+    cells = points.random_cells(rng, (1, d, 500))
+    with np.errstate(all="ignore"):
+        u, log_q = mixtures.locate(cells)
+
+    x = np.linalg.solve(basis[0], u[0] - shift.T)
+    features = np.vstack([np.ones(500), x])
+    shares = (1 - GUARD_SHARE) * special.softmax(logits[0] @ features, axis=1)
+    shares[:, -1] += GUARD_SHARE
+    experts = stats.logistic(centres[0] @ features, scales[0, :, :, None])
+    below = (shares * experts.cdf(x[:, None])).sum(1)
+    density = (shares * experts.pdf(x[:, None])).sum(1).prod(0) / abs(np.linalg.det(basis[0]))
+    np.testing.assert_allclose(below, (cells[0] + 0.5) / 2**points.MAX_LEVEL, atol=1e-3)
+    np.testing.assert_allclose(log_q[0], np.log(density), atol=1e-6)
+    np.testing.assert_allclose(mixtures.log_density(u), log_q, atol=1e-6)
 
 
-def test_a_mode_is_lost_if_it_is_far_from_every_part_and_has_mass():
-    """Three subjects, each with a second mode: near, far, and far but low."""
-    mixtures = Mixtures.of(np.zeros((3, 1, 5)), np.tile(np.eye(5), (3, 1, 1, 1)), np.ones((3, 1)))
-    fitted = Fitted(Gaussian.standard(np.zeros((3, 5))), np.full(3, 0.5), np.zeros(3, bool))
-    modes = Gaussian.standard(np.outer([0, 1, 0, 8, 0, 8], np.eye(5)[0]))
-    peak = stats.norm.logpdf(np.zeros(5)).sum() - np.array([[0, 0], [0, 0], [0, 6]])
-    assert loses_a_mode(fitted, mixtures, Candidates(modes, peak, peak)).tolist() == [False, True, False]
+def test_occasions_come_after_their_subject_and_depend_on_it_alone():
+    """Effects 0, 1 and 3 are occasions of effect 2."""
+    precision = 4 * np.eye(4)
+    precision[2, [0, 1, 3]] = precision[[0, 1, 3], 2] = 1
+    gaussian = Gaussian.from_covariance(np.zeros((1, 4)), np.linalg.inv(precision)[None])
+    mixtures = first_mixtures(gaussian, gaussian)
+    drawn = np.abs(gaussian.root @ mixtures.basis)[0].argmax(0)
+    assert drawn.tolist() == [2, 0, 1, 3]
+    assert mixtures.parents[0, :, 1:].sum(0).tolist() == [3, 0, 0, 0]
 
 
-def test_curved_conditional_distributions_get_the_exact_likelihood(monkeypatch):
+@pytest.mark.usefixtures("compiling")
+def test_a_lesser_mode_is_visited_and_integrated():
+    """A square is observed, so each subject has a narrow second mode at the other sign, with 2 to 8% of the mass."""
+    y = np.array([3.0, 4, 5, 6])
+    with pm.Model() as model:
+        root = pm.Normal("root", 0.75, 1, shape=4)
+        pm.Normal("y", root**2 + pm.Normal("offset", 0, 0.05, shape=4), 0.05, observed=y)
+    problem = Reading(model, random_effects=["root", "offset"]).problem
+    with np.errstate(all="ignore"):
+        state, _ = feasible_start(Shard(problem, np.random.default_rng(0)), problem.theta, linearised=True)
+        state = proposal.learn(state.at_modes(restart=True), np.ones(0)).with_thorough_mixtures(np.arange(4))
+        found, _ = integrate(state, np.full(4, 10), 0).estimates()
+    grid, spacing = np.linspace(-4, 4, 40_001, retstep=True)
+    density = stats.norm.pdf(grid, 0.75) * stats.norm.pdf(y[:, None], grid**2, np.hypot(0.05, 0.05))
+    np.testing.assert_allclose(found[:, 0], np.log(density.sum(1) * spacing), atol=0.005)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_curved_conditional_distributions_get_the_exact_likelihood(monkeypatch, refine):
     rng = np.random.default_rng(1)
     y = rng.normal(0.5, 0.6, (6, 4)) + rng.lognormal(size=(6, 4)) + rng.normal(0, 0.15, (6, 4))
     mixed = []
@@ -43,7 +80,7 @@ def test_curved_conditional_distributions_get_the_exact_likelihood(monkeypatch):
     with pm.Model():
         level = pm.Normal("level", pm.Flat("mean"), 0.6, shape=(6, 4))
         pm.Normal("y", level + pm.LogNormal("rise", 0, 1, shape=(6, 4)), 0.15, observed=y)
-        idata = pymc_saem.fit(random_effects=["level", "rise"], random_seed=0, progressbar=False)
+        idata = pymc_saem.fit(random_effects=["level", "rise"], refine=refine, random_seed=0, progressbar=False)
     z = np.linspace(-6, 6, 1201)
     means = np.linspace(-1, 2, 301)
     rows = stats.norm.logpdf(y.reshape(-1, 1, 1), means[:, None] + np.exp(z), np.hypot(0.6, 0.15))

@@ -8,7 +8,7 @@ from benchmarks import solver
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("saturable_steady", 25_000), ("binding", 100), ("turnover", 1000), ("transit_density", 1000)],
+    [("saturable_steady", 25_000), ("binding", 100), ("turnover", 1000), ("transit_density", 1000), ("rhythm", 1000)],
 )
 def test_no_solve_is_far_off(name, count):
     errors, doubt = solver.sweep(solver.SYSTEMS[name], count, np.random.default_rng(0), checked=1)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_saem.core.gaussian import updated
-from pymc_saem.integrate.importance import after_trial
+from pymc_saem.integrate.mixing import after_trial
 from pymc_saem.integrate.mixtures import Placed
 from pymc_saem.integrate.other_modes import Spanning, search
 from pymc_saem.integrate.proposal import learn

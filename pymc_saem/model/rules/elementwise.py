@@ -103,8 +103,8 @@ def _of_data(tape: Tape, node: Apply, args: Sequence[Tensor]) -> Tensor:
             return np.vectorize(op.impl, otypes=[float])(args[0])
         return _recorded(tape, node, args)
     path = op.nfunc_spec[0]
-    own = {Pow: _power, GammaLn: _log_gamma}.get(type(op))
-    function = own or resolve_name(path if "." in path else f"numpy.{path}")
+    own: dict[type, Callable[..., np.ndarray]] = {Pow: _power, GammaLn: _log_gamma}
+    function = own.get(type(op)) or resolve_name(path if "." in path else f"numpy.{path}")
     args = [typed(x, variable) for x, variable in zip(args, node.inputs, strict=True)]
     dtype = np.dtype(node.outputs[0].type.dtype)
     if dtype.kind == "f" and not isinstance(op, Switch):  # NumPy would take small integers to half precision

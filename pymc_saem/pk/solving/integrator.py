@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_saem.compiler.graph import SUBJECT, Node
 from pymc_saem.compiler.recurrence import Repeat, Statement, assign, leaf
-from pymc_saem.pk.solving.algebra import Vector, either, is_finite
+from pymc_saem.pk.solving.algebra import Vector, either, is_finite, largest
 from pymc_saem.pk.solving.equations import Equations
 from pymc_saem.pk.solving.functions import Function
 from pymc_saem.pk.solving.steady import Newton
@@ -101,16 +101,19 @@ class Integrator(Equations):
         y = stretch.y
         share, stiff, error = registers(g, 3, "control")
         candidate = registers(g, len(y))
-        sizes = self._sizes(y)
+        floors = self._floors()
+        sizes = [largest(g("abs", x), [floor]) for x, floor in zip(y, floors, strict=True)]
+        # Within one step of a quadrature a state can all but vanish, so only its new size says what error it can bear.
+        before = sizes if self.structure.nonlinear() else floors
         step = Step(self.structure, stretch, stretch.start + (1 - left) * stretch.span, sizes)
         h = share * stretch.span
 
-        def attempt(trial: Trial, guard: float) -> list[Statement]:
+        def attempt(trial: Trial, guard: float, before: Vector) -> list[Statement]:
             weight = guard * g("pow", self.tolerances.relative_in_use(g), 1 / _ORDER)
             pairs = zip(trial.errors, trial.rough, strict=True)
             errors = [g("max", g("abs", fine), weight * g("abs", rough)) for fine, rough in pairs]
             return [
-                assign((candidate, trial.states), (error, norm(errors, self.tolerances.allowed(sizes, trial.states))))
+                assign((candidate, trial.states), (error, norm(errors, self.tolerances.allowed(before, trial.states))))
             ]
 
         accepted = g("le", error, 1)
@@ -120,8 +123,8 @@ class Integrator(Equations):
         failed = g("and", remaining, exhausted)
         return [
             assign(([stiff, share], self._choose(step, left, steps, error)), (steps, steps + 1)),
-            Repeat(g("not", stiff), attempt(step.explicit(h), _EXPLICIT_GUARD), 1, once=True),
-            Repeat(stiff, attempt(step.stiff(h), _STIFF_GUARD), _STIFF_SHARE, once=True),
+            Repeat(g("not", stiff), attempt(step.explicit(h), _EXPLICIT_GUARD, before), 1, once=True),
+            Repeat(stiff, attempt(step.stiff(h), _STIFF_GUARD, sizes), _STIFF_SHARE, once=True),
             assign(
                 (y, either(failed, [np.nan] * len(y), either(accepted, candidate, y))),
                 (left, g("where", failed, 0, remaining)),
@@ -130,12 +133,10 @@ class Integrator(Equations):
             ),
         ]
 
-    def _sizes(self, y: Vector) -> Vector:
-        """Against which errors are judged. The rise of a pulse of input and its last traces need few digits."""
-        sizes = [self.graph("abs", x) for x in y]
-        for k, peak in self.peaks.items():
-            sizes[k] = self.graph("max", sizes[k], self.tolerances.negligible(peak))
-        return sizes
+    def _floors(self) -> Vector:
+        """The least sizes against which errors are judged. A pulse's rise and its last traces need few digits."""
+        zero = self.graph.const(0)
+        return [self.tolerances.negligible(self.peaks.get(k, zero)) for k in self.structure.states]
 
     def _choose(self, step: Step, left: Node, steps: Node, error: Node) -> Vector:
         """Whether to take a stiff step, and its share of the stretch. ``error`` is that of the last attempt."""

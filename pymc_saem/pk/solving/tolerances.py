@@ -32,7 +32,7 @@ class Tolerances:
 
     def negligible(self, peak: Node) -> Node:
         """The size below which a state that has been so large is followed no more closely. Zero unless loosened."""
-        return peak * (_FADED * ((self.coarseness or 1) - 1))
+        return _FADED * ((self.coarseness or 1) - 1) * peak
 
     def allowed(self, old: Vector, new: Vector) -> Vector:
         """The error that each state may have on its way between these values."""
