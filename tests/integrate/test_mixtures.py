@@ -29,6 +29,7 @@ def test_each_effect_is_a_quantile_of_its_mixture_and_has_its_density(narrowest)
     cells = points.random_cells(rng, (1, d, 500))
     with np.errstate(all="ignore"):
         u, log_q = mixtures.locate(cells)
+        again = mixtures.log_density(u)
 
     x = np.linalg.solve(basis[0], u[0] - shift.T)
     features = np.vstack([np.ones(500), x])
@@ -39,7 +40,7 @@ def test_each_effect_is_a_quantile_of_its_mixture_and_has_its_density(narrowest)
     density = (shares * experts.pdf(x[:, None])).sum(1).prod(0) / abs(np.linalg.det(basis[0]))
     np.testing.assert_allclose(below, (cells[0] + 0.5) / 2**points.MAX_LEVEL, atol=1e-3)
     np.testing.assert_allclose(log_q[0], np.log(density), atol=1e-6)
-    np.testing.assert_allclose(mixtures.log_density(u), log_q, atol=1e-6)
+    np.testing.assert_allclose(again, log_q, atol=1e-6)
 
 
 def test_occasions_come_after_their_subject_and_depend_on_it_alone():

@@ -11,7 +11,7 @@ from pymc_saem.integrate.roughness import Roughness, _zoom
         (lambda t: (-(t**2) / 2 - (t > 0.3), -t), Roughness(jumps=True)),
         *(
             (lambda t, at=at: (-np.exp(4 * (t - at)), -4 * np.exp(4 * (t - at))), Roughness())
-            for at in np.linspace(-1, 1, 7)
+            for at in np.linspace(-0.9, 0.9, 10)
         ),
     ],
 )

@@ -1,13 +1,12 @@
 """Elementwise ops. What depends on data alone is computed as PyTensor would, with its functions and in its dtypes."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from pkgutil import resolve_name
 
 import numpy as np
 from pytensor.graph.basic import Apply
-from pytensor.scalar import GammaLn, Pow, ScalarOp, Softplus, Switch
+from pytensor.scalar import Pow, ScalarOp, Softplus, Switch
 
 from pymc_saem.compiler.functions import FUNCTIONS
 from pymc_saem.model.tape import Symbolic, Tape, Tensor, any_symbolic
@@ -20,7 +19,6 @@ _RENAMED = {
 }  # fmt: skip
 ASSOCIATIVE = ("add", "mul", "max", "min", "and", "or")
 _BITWISE = ("AND", "OR", "XOR", "Invert")
-_MOST_COUNTED = 1e300  # beyond it math.lgamma raises, where SciPy gives infinity
 
 
 def _modulo(t: Tape, a: Tensor, b: Tensor) -> Tensor:
@@ -59,14 +57,6 @@ _COMPOSED: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def _log_gamma(x: np.ndarray) -> np.ndarray:
-    """Every density of counts has their factorials, for which to import SciPy would take a sixth of a fit."""
-    values, positions = np.unique(x, return_inverse=True)
-    if not np.all((values > 0) & (values < _MOST_COUNTED)):
-        return FUNCTIONS["gammaln"](x)
-    return np.array([math.lgamma(value) for value in values], x.dtype)[positions].reshape(x.shape)
-
-
 def _power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """NumPy refuses negative powers of integers, which PyTensor's compiled code truncates."""
     return np.power(x, y.astype(float) if y.dtype.kind == "i" and np.any(y < 0) else y)
@@ -103,8 +93,9 @@ def _of_data(tape: Tape, node: Apply, args: Sequence[Tensor]) -> Tensor:
             return np.vectorize(op.impl, otypes=[float])(args[0])
         return _recorded(tape, node, args)
     path = op.nfunc_spec[0]
-    own: dict[type, Callable[..., np.ndarray]] = {Pow: _power, GammaLn: _log_gamma}
-    function = own.get(type(op)) or resolve_name(path if "." in path else f"numpy.{path}")
+    function = resolve_name(path if "." in path else f"numpy.{path}")
+    if isinstance(op, Pow):
+        function = _power
     args = [typed(x, variable) for x, variable in zip(args, node.inputs, strict=True)]
     dtype = np.dtype(node.outputs[0].type.dtype)
     if dtype.kind == "f" and not isinstance(op, Switch):  # NumPy would take small integers to half precision

@@ -74,9 +74,10 @@ def build(factor=allometric, solve=solution, observe=with_error, table=None):
 
 @functools.cache
 def fit():
+    """With omega held at the truth: these ten subjects would put it at zero, and so hide its effects."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # only the result's values are used
-        return pymc_saem.fit(build(), random_seed=0, draws=200, progressbar=False)
+        return pymc_saem.fit(build(), fixed={"omega": 0.3}, random_seed=0, draws=200, progressbar=False)
 
 
 def estimate(name):
