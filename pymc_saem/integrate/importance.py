@@ -136,22 +136,34 @@ def _meet(
     first = state.integrals
     d = state.problem.n_effects
     allocation = Allocation.of(state.problem, budget, REPLICATES if n_scores else REPLICATES // 2)
-    variance = first.variances(units)
-    uneven = np.square(first.pooled()[0].weighted(1 / first.effective_share))
-    by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]
-    level = allocation.plan((1 - _UNEVEN_SHARE) * variance + _UNEVEN_SHARE * by_weights, first.level, d)
+    level = allocation.plan(_steadied_variances(state, units), first.level, d)
     if theta is not None:
         state = state.shifted(theta)
     elif np.array_equal(level, first.level):
         return state, first
     elif allocation.spent(first.level + 1) > allocation.most_spent and not n_scores:
-        return state, doubled(state, first)
+        return mixing.mended(state, doubled(state, first))
 
     hard = level > np.maximum(first.level, points.first_level(d) + _HARD_LEVELS)
     state = mixing.ready_for(state, level, first)
     state = _relearn(state, np.flatnonzero(hard), level, n_scores)
     # Keeping the points that chose the levels would bias every subject in one direction.
-    return _top_up(state, integrate(state, level, n_scores), units, allocation)
+    return _top_up(*mixing.mended(state, integrate(state, level, n_scores)), units, allocation)
+
+
+def _steadied_variances(state: Sampled, units: np.ndarray) -> np.ndarray:
+    """As `Integrals.variances`, with less of the chance that is in four replicates."""
+    sums = state.integrals
+    variance = sums.variances(units)
+    uneven = np.square(sums.pooled()[0].weighted(1 / sums.effective_share))
+    by_weights = variance.sum(0) * (uneven / uneven.sum())[:, None]
+    variance = (1 - _UNEVEN_SHARE) * variance + _UNEVEN_SHARE * by_weights
+    if state.mixed.any():
+        # A mixture's variance comes from rare points, which any subject may meet next. So each is drawn to their mean.
+        count = 2.0 ** sums.level[state.mixed, None]
+        own = variance[state.mixed] * count
+        variance[state.mixed] = np.sqrt(own * own.mean(0)) / count
+    return variance
 
 
 def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allocation) -> tuple[Sampled, Integrals]:
@@ -170,9 +182,8 @@ def _top_up(state: Sampled, sums: Integrals, units: np.ndarray, allocation: Allo
         again = chosen[poor]
         state = _relearn(state, again, sums.level, sums.score.shape[2])
         forecast[again] = sums.level[again]
-        sums.offset[again] = state.offset[again]
-        for array in (sums.weight, sums.normal, sums.square, sums.score, variance):
-            array[again] = 0
+        sums.forget(again, state.offset)
+        variance[again] = 0
 
         for each in np.unique(level):
             accumulate(state, sums, chosen[(level == each) & poor], 0, 2**each)

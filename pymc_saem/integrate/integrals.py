@@ -26,7 +26,15 @@ class Integrals:
     normal: np.ndarray  # the same sums for a standard normal target
     square: np.ndarray  # (subjects,)
     score: np.ndarray  # (subjects, replicates, parameters)
+    top: np.ndarray  # (subjects,): the largest weight under a mixture...
+    heaviest: np.ndarray  # ...and its φ
     owners: np.ndarray | None  # as in `Problem`
+
+    def forget(self, which: np.ndarray, offset: np.ndarray) -> None:
+        """Some subjects' points, since they have a new proposal. ``offset`` is that of all the proposals."""
+        self.offset[which] = offset[which]
+        for array in (self.weight, self.normal, self.square, self.score, self.top):
+            array[which] = 0
 
     def estimates(self) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's log-likelihood and score, (subjects, 1 + parameters), and the jackknife's errors of them.
@@ -84,6 +92,8 @@ def integrate(state: Proposals, level: np.ndarray, n_scores: int) -> Integrals:
         normal=np.zeros((n, REPLICATES)),
         square=np.zeros(n),
         score=np.zeros((n, REPLICATES, n_scores)),
+        top=np.zeros(n),
+        heaviest=state.proposal.mean.copy(),
         owners=state.problem.owners,
     )
     for each in np.unique(level):
@@ -110,9 +120,18 @@ def accumulate(state: Proposals, sums: Integrals, which: np.ndarray, start: int,
             normal = np.where(state.mixed[part, None], 1, points.normal_weights(cells))
             sums.normal[part] += normal.reshape(len(part), REPLICATES, -1).sum(2)
             sums.square[part] += np.einsum("nm,nm->n", weight, weight)
+            if state.mixed[part].any():
+                _note_heaviest(sums, part, phi, weight)
             if n_scores:
                 transport = state.transport[part]
                 sums.score[part] += transport.scores(out, transport.offsets(phi), REPLICATES, weight)
+
+
+def _note_heaviest(sums: Integrals, part: np.ndarray, phi: np.ndarray, weight: np.ndarray) -> None:
+    heavier = np.flatnonzero(weight.max(1) > sums.top[part])
+    draw = weight[heavier].argmax(1)
+    sums.top[part[heavier]] = weight[heavier, draw]
+    sums.heaviest[part[heavier]] = phi[heavier, :, draw]
 
 
 def doubled(state: Proposals, first: Integrals) -> Integrals:

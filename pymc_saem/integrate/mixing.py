@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_saem.integrate.integrals import Integrals, integrate
+from pymc_saem.integrate.integrals import Integrals, accumulate, integrate
 from pymc_saem.integrate.proposal import Proposals
 
 _MOST_MIXED = 20  # effects: with more, no pilot could fit a mixture
@@ -15,7 +15,7 @@ _MANY = 5
 _TRIAL_LEVEL = 6
 _POOR_SHARE = 0.2
 _POOR_SHARE_OF_FEW = 0.12
-_STALE_SHARE = 0.03  # of a mixture's points: it has been carried far from where it was fitted, or has missed a tail
+_STALE_SHARE = 0.05  # of a mixture's points: it has been carried far from where it was fitted, or has missed a tail
 _THOROUGH_LEVEL = 8  # from which a mixture's tails matter
 
 P = TypeVar("P", bound=Proposals)
@@ -34,13 +34,29 @@ def ready_for(state: P, level: np.ndarray, earlier: Integrals) -> P:
     return state.with_thorough_mixtures(np.flatnonzero(state.mixed & ~state.thorough & (level >= _THOROUGH_LEVEL)))
 
 
+def mended(state: P, sums: Integrals) -> tuple[P, Integrals]:
+    """A mixture that one point has shown to have a hole is fitted again, and its sums are made anew, in place."""
+    stale = _stale(state, sums)
+    state = state.with_thorough_mixtures(stale, sums.heaviest[stale])
+    sums.forget(stale, state.offset)
+    for level in np.unique(sums.level[stale]):
+        accumulate(state, sums, stale[sums.level[stale] == level], 0, 2**level)
+    return state, sums
+
+
+def _stale(state: Proposals, sums: Integrals) -> np.ndarray:
+    return np.flatnonzero(state.mixed & (sums.effective_share < _STALE_SHARE))
+
+
 def _where_poor(state: P, sums: Integrals) -> P:
     d = state.problem.n_effects
     if not 1 < d <= _MOST_MIXED:
         return state
     least = _POOR_SHARE if d >= _MANY else _POOR_SHARE_OF_FEW
-    poor = np.flatnonzero(sums.effective_share < np.where(state.mixed, _STALE_SHARE, least))
+    poor = np.flatnonzero(~state.mixed & (sums.effective_share < least))
+    stale = _stale(state, sums)
+    state = state.with_thorough_mixtures(stale, sums.heaviest[stale])
     if d <= _MOST_SPANNED:
         poor = np.setdiff1d(poor, state.several_modes)
-    at_risk = state.mixed[poor] | np.isin(poor, state.several_modes)  # of losing a mode, without visits to it
+    at_risk = np.isin(poor, state.several_modes)  # of losing a mode, without visits to it
     return state.with_quick_mixtures(poor[~at_risk]).with_thorough_mixtures(poor[at_risk])

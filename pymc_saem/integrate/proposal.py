@@ -60,12 +60,15 @@ class Proposals(Conditionals):
             return self
         return self.with_prior()._with_mixtures(which, _QUICK_PILOTS, Rivals.none(len(which)))
 
-    def with_thorough_mixtures(self, which: np.ndarray) -> Self:
-        """For some subjects, from large pilots that also visit their lesser modes."""
+    def with_thorough_mixtures(self, which: np.ndarray, missed: np.ndarray | None = None) -> Self:
+        """For some subjects, from large pilots that also visit their lesser modes, and a φ that each has ``missed``."""
         if not len(which):
             return self
         state = self.with_quick_mixtures(which[~self.mixed[which]]).with_prior()
-        state = state._with_mixtures(which, _THOROUGH_PILOTS, Rivals.search(state, which))
+        rivals = Rivals.search(state, which)
+        if missed is not None:
+            rivals = rivals.with_places(state, which, missed)
+        state = state._with_mixtures(which, _THOROUGH_PILOTS, rivals)
         assert state.mixtures is not None
         return replace(state, mixtures=replace(state.mixtures, thorough=updated(state.thorough, which, True)))
 

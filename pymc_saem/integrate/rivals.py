@@ -1,5 +1,7 @@
 """A subject's lesser modes and far ridges. Pilots visit them, since a mixture would seldom meet them by itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
@@ -59,6 +61,12 @@ class Rivals:
             counts += present
             left &= apart(heaviest)
         return cls(gaussians, counts)
+
+    def with_places(self, state: Conditionals, which: np.ndarray, phi: np.ndarray) -> "Rivals":
+        """With one more for each subject: at this φ, and as wide as the curvature there says."""
+        start = replace(state.modes[which], mean=phi)
+        there, _ = conditional_gaussian(state.problem.take(which), state.theta, start, state.linearised, steps=1)
+        return Rivals([replace(there, mean=phi), *self.gaussians], self.counts + 1)
 
     def draw(self, rng: np.random.Generator, size: int) -> list[np.ndarray]:
         """So many φ about each."""

@@ -25,10 +25,10 @@ _LIKELIHOOD_LIMIT = 2  # times its loosest aim
 _ESTIMATE_LIMIT = 0.025  # so that seeds agree within 0.1 in every parameter
 _STD_ERROR_LIMIT = 0.035
 # It stops at so many times the comfortable work: tens of seconds.
-_MOST_FOR_LIKELIHOOD = 4800
-_MOST_FOR_ESTIMATE = 4800
+_MOST_FOR_LIKELIHOOD = 3800
+_MOST_FOR_ESTIMATE = 4000
 _MOST_FOR_INFORMATION = 500
-_THRIFT = 1.5  # a loosened aim's work shrinks by this power. With 2 a costly model would step by noise alone
+_THRIFT = 1.75  # a loosened aim's work shrinks by this power. With 2 a costly model would step by noise alone
 
 _FIRST_PASS_WORK = 3e5  # operations for each replicate of the first pass, which may then have up to...
 _SPARE_LEVELS = 2  # ...this many levels more than the least

@@ -8,11 +8,14 @@ from scipy import special, stats
 import pymc_saem
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.core.shards import Shard
+from pymc_saem.core.working import working_on
 from pymc_saem.integrate import points, proposal
 from pymc_saem.integrate.conditionals import feasible_start
 from pymc_saem.integrate.integrals import integrate
+from pymc_saem.integrate.mixing import mended
 from pymc_saem.integrate.mixture_fitting import first_mixtures
 from pymc_saem.integrate.mixtures import EXPERTS, GUARD_SHARE, Mixtures
+from pymc_saem.integrate.rivals import Rivals
 from pymc_saem.model.reading import Reading
 
 
@@ -54,21 +57,40 @@ def test_occasions_come_after_their_subject_and_depend_on_it_alone():
     assert mixtures.parents[0, :, 1:].sum(0).tolist() == [3, 0, 0, 0]
 
 
-@pytest.mark.usefixtures("compiling")
-def test_a_lesser_mode_is_visited_and_integrated():
-    """A square is observed, so each subject has a narrow second mode at the other sign, with 2 to 8% of the mass."""
+@pytest.fixture
+def squared():
+    """A square is observed, so each subject has a narrow second mode at the other sign, with 2 to 8% of the mass.
+
+    Gives proposals at the first mode, and the exact log-likelihoods.
+    """
     y = np.array([3.0, 4, 5, 6])
     with pm.Model() as model:
         root = pm.Normal("root", 0.75, 1, shape=4)
         pm.Normal("y", root**2 + pm.Normal("offset", 0, 0.05, shape=4), 0.05, observed=y)
     problem = Reading(model, random_effects=["root", "offset"]).problem
-    with np.errstate(all="ignore"):
-        state, _ = feasible_start(Shard(problem, np.random.default_rng(0)), problem.theta, linearised=True)
-        state = proposal.learn(state.at_modes(restart=True), np.ones(0)).with_thorough_mixtures(np.arange(4))
-        found, _ = integrate(state, np.full(4, 10), 0).estimates()
     grid, spacing = np.linspace(-4, 4, 40_001, retstep=True)
     density = stats.norm.pdf(grid, 0.75) * stats.norm.pdf(y[:, None], grid**2, np.hypot(0.05, 0.05))
-    np.testing.assert_allclose(found[:, 0], np.log(density.sum(1) * spacing), atol=0.005)
+    with working_on(problem):
+        state, _ = feasible_start(Shard(problem, np.random.default_rng(0)), problem.theta, linearised=True)
+        yield proposal.learn(state.at_modes(restart=True), np.ones(0), hasty=True), np.log(density.sum(1) * spacing)
+
+
+def test_a_lesser_mode_is_visited_and_integrated(squared):
+    state, exact = squared
+    found, _ = integrate(state.with_thorough_mixtures(np.arange(4)), np.full(4, 13), 0).estimates()
+    np.testing.assert_allclose(found[:, 0], exact, atol=0.005)
+
+
+def test_a_hole_that_one_point_has_met_is_mended(squared, monkeypatch):
+    state, exact = squared
+    monkeypatch.setattr(Rivals, "search", lambda state, which: Rivals.none(len(which)))
+    state = state.with_quick_mixtures(np.arange(4))
+    sums = integrate(state, np.full(4, 13), 0)
+    assert np.all(sums.estimates()[0][:, 0] < exact - 0.01)
+    sums.heaviest[:] = state.modes.mean * [-1, 1]
+    sums.square[:] *= 100
+    _, sums = mended(state, sums)
+    np.testing.assert_allclose(sums.estimates()[0][:, 0], exact, atol=0.005)
 
 
 @pytest.mark.parametrize("refine", [True, False])
