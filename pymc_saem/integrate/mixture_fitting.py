@@ -31,7 +31,8 @@ _WIDER = 1.15  # are the experts than the points that they were fitted to: a tai
 _LOGISTIC_SCALE = 0.57 * _WIDER
 _FIRST_SPREAD = 0.7  # of the experts' centres, in standard deviations, so that EM can tell them apart
 _FIRST_GUARD = -1.0  # its logit
-_UNREACHED = 0.01  # the chance that any expert but the guard made a point
+_SCOUT = -2  # the expert that is sent to a rival, which is unreached below...
+_UNREACHED = 0.01  # ...this chance that any expert but the guard made it
 # What the fit is drawn towards, and with the weight of how many points.
 _POOLING = 3  # each expert's slopes and variance, towards those of one regression
 _LEVELLING = 2  # the slopes of its logit, towards zero
@@ -128,21 +129,21 @@ def _guarded(mixtures: Mixtures, start: Gaussian, prior: Gaussian) -> Mixtures:
 
 
 def _with_scouts(mixtures: Mixtures, target: Target) -> Mixtures:
-    """Where only the guard reaches some rival, an expert starts again as a copy of it, and so can settle there."""
+    """Where only the guard reaches some rival, one expert starts again there, since EM would not take it so far."""
     if not target.rivals.gaussians:
         return mixtures
-    places = target.start.whiten(np.stack([each.mean for each in target.rivals.gaussians], axis=2))
-    reached = _held(mixtures, mixtures.features(places))[0][:, :, :-1].sum(2)
+    features = mixtures.features(target.start.whiten(np.stack([x.mean for x in target.rivals.gaussians], axis=2)))
+    reached = _held(mixtures, features)[0][:, :, :-1].sum(2)
     which = reached.min(2) < _UNREACHED
+    place = np.take_along_axis(features[:, 1:], reached.argmin(2, keepdims=True), axis=2)
 
-    def copied(array: np.ndarray) -> np.ndarray:
-        array = array.copy()
-        array[which, -2] = array[which, -1]
-        return array
-
-    logits = copied(mixtures.logits)
-    logits[which, -2] = 0
-    return replace(mixtures, centres=copied(mixtures.centres), logits=logits, scales=copied(mixtures.scales))
+    centres = mixtures.centres.copy()
+    logits = mixtures.logits.copy()
+    scales = mixtures.scales.copy()
+    centres[which, _SCOUT] = place[which] * np.eye(1, centres.shape[-1])
+    logits[which, _SCOUT] = 0
+    scales[which, _SCOUT] = np.sqrt(scales[which, _SCOUT] * scales[which, -1])
+    return replace(mixtures, centres=centres, logits=logits, scales=scales)
 
 
 def _one_by_one(mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,10 @@ _ONE_WAY = 0.99  # the sum of the subjects' scores, against the sum of their siz
 # A parameter in large units has little information too. But so much further out only a logarithm's squared scores...
 _FURTHER = 2
 _FALL = 5  # ...fall by this factor: by e⁴, or by e² if it counts half
+# From here on they are lost in their noise, so they are compared with those further back, which are this much larger.
+_SPENT = 9
+_BACK = -4
+_RISE = 40
 
 
 @frozen
@@ -124,9 +128,11 @@ class Survey:
         [scores] = self.shards.joined(importance.scores)
         fading &= np.abs(scores.sum(0)) < _ONE_WAY * np.abs(scores).sum(0)
         if fading.any():
-            theta = self.theta + _FURTHER * np.sign(self.theta) * fading
-            further = Survey.at(self.problem, self.shards, theta, scale, plan)
-            fading &= _FALL * further.totals.outer.diagonal() < self.totals.outer.diagonal()
+            spent = np.abs(self.theta) > _SPENT
+            outwards = np.sign(self.theta) * fading * np.where(spent, _BACK, _FURTHER)
+            there = Survey.at(self.problem, self.shards, self.theta + outwards, scale, plan).totals.outer.diagonal()
+            here = self.totals.outer.diagonal()
+            fading &= np.where(spent, there > _RISE * here, here > _FALL * there)
         bounded = self.problem.full_bounded.copy()
         bounded[self.problem.free[fading]] = True
         return replace(self, problem=replace(self.problem, full_bounded=bounded))
