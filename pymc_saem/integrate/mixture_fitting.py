@@ -35,6 +35,7 @@ _SCOUT = -2  # the expert that is sent to a rival, which is unreached below...
 _UNREACHED = 0.01  # ...this chance that any expert but the guard made it
 # What the fit is drawn towards, and with the weight of how many points.
 _POOLING = 3  # each expert's slopes and variance, towards those of one regression
+_MOST_POOLED = 9  # times its own variance: that of one regression over modes far apart says nothing of either
 _LEVELLING = 2  # the slopes of its logit, towards zero
 _EVENING = 1  # the shares, towards equal ones, so that no expert dies
 _REGULAR = 1e-3  # every coefficient, to keep the equations regular
@@ -200,7 +201,8 @@ def _regated(mixtures: Mixtures, grams: np.ndarray, slopes: np.ndarray) -> Mixtu
     pull = slopes - ridge * mixtures.logits
     pull[..., 0] += _EVENING * (1 / EXPERTS - grams[..., 0, 0] / whole[..., 0, 0])
     step = _solved(grams + _CAUTION * whole + np.diag(ridge), pull, mixtures.parents)
-    return replace(mixtures, logits=mixtures.logits + step / np.abs(step).max((2, 3), keepdims=True, initial=1))
+    sizes = np.sqrt(whole.diagonal(axis1=3, axis2=4) / whole[..., :1, 0])  # of (1, x), which a far mode makes large
+    return replace(mixtures, logits=mixtures.logits + step / np.abs(step * sizes).max((2, 3), keepdims=True, initial=1))
 
 
 def _regressed(mixtures: Mixtures, grams: np.ndarray) -> Mixtures:
@@ -219,8 +221,9 @@ def _regressed(mixtures: Mixtures, grams: np.ndarray) -> Mixtures:
     common = _solved(whole + _REGULAR * np.eye(width), explained(whole), mixtures.parents)
     # While few points count, it matters that the regression has fitted noise. The old experts count as one more.
     freedom = np.maximum(whole[..., 0, 0] - mixtures.parents.sum(2, keepdims=True), 1)
-    old = np.square(mixtures.scales[:, :, :-1] / _LOGISTIC_SCALE).mean(2, keepdims=True)
-    variance = (squares(whole, common) + old) / (freedom + 1)
+    old = np.square(mixtures.scales[:, :, :-1] / _LOGISTIC_SCALE)
+    variance = (squares(whole, common) + old.mean(2, keepdims=True)) / (freedom + 1)
+    variance = np.minimum(variance, _MOST_POOLED * old)
 
     ridge = _ridge(_POOLING, width)
     centres = _solved(grams + np.diag(ridge), explained(grams) + ridge * common, mixtures.parents)
