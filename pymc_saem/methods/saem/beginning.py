@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_saem._util.frozen import frozen
 from pymc_saem._util.seeds import child
+from pymc_saem.compiler.native.lanes import FEWEST_LANES
 from pymc_saem.core.problem import Problem
 from pymc_saem.core.shards import Shard, Shards, split, summed
 from pymc_saem.integrate.conditionals import Conditionals, feasible_start, widening
@@ -20,7 +21,6 @@ from pymc_saem.methods.saem.stopping import Phases
 
 # Chains come in sets that fill the compiled kernels' lanes. Few subjects get more sets, so that the score is as
 # precise as that of a larger study, unless the density is costly.
-_LANES = 4
 _MOST_SETS = 16  # for a subject
 _SETS = 128  # for all the subjects together
 _SETS_WORK = 1e6  # operations in one evaluation of them all
@@ -71,7 +71,7 @@ class Beginning:
         sets = np.clip(min(_SETS, _SETS_WORK / (problem.cost + 1)) // n, 1, _MOST_SETS)
         kernels = kernels_at(self.method, schedule, 0)
         at_modes = schedule.m_step == "newton" or kernels is None or "imh" in kernels
-        chains, squares = shards.advance(start_chains, schedule.chains or _LANES * int(sets), at_modes)
+        chains, squares = shards.advance(start_chains, schedule.chains or FEWEST_LANES * int(sets), at_modes)
 
         ceiling = np.where(problem.bounded, 1, np.maximum(np.abs(history.thetas[-1]), 1))
         scale = np.fmin(np.sqrt(n / (summed(squares)[0] + np.finfo(float).tiny * n)), ceiling)
