@@ -96,9 +96,14 @@ def integrate(state: Proposals, level: np.ndarray, n_scores: int) -> Integrals:
         heaviest=state.proposal.mean.copy(),
         owners=state.problem.owners,
     )
-    for each in np.unique(level):
-        accumulate(state, sums, np.flatnonzero(level == each), 0, 2**each)
+    fill(state, sums, np.arange(n))
     return sums
+
+
+def fill(state: Proposals, sums: Integrals, which: np.ndarray) -> None:
+    """Add all the points of their levels to some subjects' empty sums."""
+    for level in np.unique(sums.level[which]):
+        accumulate(state, sums, which[sums.level[which] == level], 0, 2**level)
 
 
 def accumulate(state: Proposals, sums: Integrals, which: np.ndarray, start: int, stop: int) -> None:

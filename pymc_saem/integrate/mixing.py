@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_saem.integrate.integrals import Integrals, accumulate, integrate
+from pymc_saem.integrate.integrals import Integrals, fill, integrate
 from pymc_saem.integrate.proposal import Proposals
 
 _MOST_MIXED = 20  # effects: with more, no pilot could fit a mixture
@@ -39,8 +39,7 @@ def mended(state: P, sums: Integrals) -> tuple[P, Integrals]:
     stale = _stale(state, sums)
     state = state.with_thorough_mixtures(stale, sums.heaviest[stale])
     sums.forget(stale, state.offset)
-    for level in np.unique(sums.level[stale]):
-        accumulate(state, sums, stale[sums.level[stale] == level], 0, 2**level)
+    fill(state, sums, stale)
     return state, sums
 
 

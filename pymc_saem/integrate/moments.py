@@ -22,9 +22,6 @@ class Fitted:
     offset: np.ndarray  # the largest log weight that was seen
     unsettled: np.ndarray  # whether another pilot would still move the Gaussian
 
-    def __getitem__(self, which: np.ndarray) -> "Fitted":
-        return Fitted(self.gaussian[which], self.offset[which], self.unsettled[which])
-
 
 def settled_moments(
     rng: np.random.Generator, problem: Problem, theta: np.ndarray, start: Gaussian, size: int

@@ -10,7 +10,7 @@ from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.conditionals import Conditionals
 from pymc_saem.integrate.modes import HIGHER, conditional_gaussian
 
-_TRIAL_SUBJECTS = 24  # most models have no further modes, so a few subjects are tried first
+_TRIAL_SUBJECTS = 24  # most models have no mass far from the mode, so a few subjects are tried first
 _TRIAL_STARTS = 4
 _STARTS = 12  # for every subject, once the trial has found something
 _SPREAD = 1.5  # of the starts, in prior standard deviations: other modes lie in the prior's tails
@@ -72,11 +72,16 @@ def candidates(
     return Candidates(found, peak, np.where(divided & distant, peak + found.log_volume.reshape(n, count), -np.inf))
 
 
+def trial_subjects(n: int) -> np.ndarray:
+    """A few of so many, evenly spread."""
+    return np.unique(np.arange(_TRIAL_SUBJECTS) * n // _TRIAL_SUBJECTS)
+
+
 def search(state: Conditionals) -> tuple[Conditionals, Spanning]:
     """Move each subject to its highest mode, and span the modes of those that have several."""
     n = state.problem.n_subjects
     state = state.with_prior()
-    few = np.unique(np.arange(_TRIAL_SUBJECTS) * n // _TRIAL_SUBJECTS)
+    few = trial_subjects(n)
     tried, spanning = _from_prior(state, few, _TRIAL_STARTS)
     if len(spanning.subjects) or np.any(tried.peak > state.peak):
         return _from_prior(tried, np.arange(n), _STARTS)

@@ -9,8 +9,8 @@ import numpy as np
 from pymc_saem.core.gaussian import Gaussian
 from pymc_saem.integrate import points
 from pymc_saem.integrate.conditionals import Conditionals
+from pymc_saem.integrate.other_modes import trial_subjects
 
-_TRIAL_SUBJECTS = 24  # most models have no plateau, so a few subjects are tried first
 _POINTS = 16  # along each effect
 _REACH = 2.2  # of those, in prior standard deviations either way
 _FAR = 4  # standard deviations of an effect, given the others: a pilot has seen what is nearer
@@ -22,7 +22,7 @@ _MOST = 0.5  # but no more than this
 def widened(state: Conditionals, which: np.ndarray, gaussian: Gaussian) -> Gaussian:
     """Some subjects' Gaussians, with the moments of what lies far out along each effect."""
     n = len(which)
-    some = np.unique(np.arange(_TRIAL_SUBJECTS) * n // _TRIAL_SUBJECTS)
+    some = trial_subjects(n)
     phi, mass = _far_points(state, which[some], gaussian[some])
     if len(some) < n and np.any(mass.sum(1) > _MATTERS):
         some = np.arange(n)

@@ -11,9 +11,8 @@ from pymc_saem.integrate.modes import conditional_gaussian
 from pymc_saem.integrate.other_modes import scattered
 
 _STARTS = 48
-_STEPS = (
-    6  # of Newton's method: a search that is cut short ends on a ridge or a plateau, which is as well worth a visit
-)
+# Of Newton's method: a search that is cut short ends on a ridge or a plateau, which is as well worth a visit.
+_STEPS = 6
 _MOST = 5
 _APART = 3  # standard deviations
 _MATTERS = 1e-4  # the least mass of a place, against the highest mode's, as a Gaussian at each gives it

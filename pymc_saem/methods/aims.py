@@ -8,6 +8,7 @@ import numpy as np
 from pymc_saem._util.frozen import frozen
 from pymc_saem.core.problem import Problem
 from pymc_saem.integrate.allocation import LARGE_STUDY, Budget
+from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.points import first_level
 
 # In a small study a few subjects make the error, so its tails are heavy and its estimate rough: aim low, which is cheap
@@ -62,6 +63,11 @@ class Aims:
     level: int  # of the first, coarse pass
     information_level: int
     precision: float  # the factor by which all were loosened
+
+    @property
+    def glance(self) -> Plan:
+        """For a rough survey near a known one: a point of a profile, or a look at whether the scores fade."""
+        return Plan(self.level, restart=False, correct_transport=True, hasty=True)
 
     @classmethod
     def of(cls, problem: Problem, precision: float) -> "Aims":

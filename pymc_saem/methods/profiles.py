@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_saem._util.frozen import frozen
-from pymc_saem.integrate.importance import Plan
 from pymc_saem.integrate.metric import Metric, longest_step
 from pymc_saem.methods.aims import Aims
 from pymc_saem.methods.survey import Survey
@@ -53,13 +52,9 @@ class Profiler:
     aims: Aims
     moving: np.ndarray
 
-    @property
-    def _plan(self) -> Plan:
-        return Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
-
     def blur(self) -> float:
         """The Monte Carlo error of a point's height, as it is at the top."""
-        return Survey.at(self.survey.problem, self.survey.shards, self.top.theta, self.scale, self._plan).error
+        return Survey.at(self.survey.problem, self.survey.shards, self.top.theta, self.scale, self.aims.glance).error
 
     def first_step(self, column: np.ndarray, pivot: int) -> np.ndarray:
         """Along the pivot's ``column`` of the covariance, which is the profile's tangent."""
@@ -108,7 +103,7 @@ class Profiler:
         matrix = self.matrix
         best = None
         for correction in range(_CORRECTIONS):
-            survey = Survey.at(problem, (best or near).shards, theta, self.scale, self._plan)
+            survey = Survey.at(problem, (best or near).shards, theta, self.scale, self.aims.glance)
             if not np.isfinite(survey.height + survey.score.sum()):
                 break
             if best is not None and survey.is_below(best):

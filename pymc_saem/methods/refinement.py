@@ -151,7 +151,7 @@ class Refinement:
 
         def judged(survey: Survey, metric: Metric, guess: np.ndarray, looseness: float) -> Round:
             evidence = survey.evidence(survey.theta + guess, metric, self.aims, survey.kinks, cheap, looseness)
-            survey = survey.with_logarithms(evidence.matrix, approach.scale, self._glance)
+            survey = survey.with_logarithms(evidence.matrix, approach.scale, self.aims.glance)
             found = Round.of(survey, evidence, approach.scale, last, coarse, rough, cheap)
             trusted = found.information.definite and self._is_last(found, guess, approach.scale)
             return replace(found, settled=bool(self.move and not coarse and not evidence.provisional and trusted))
@@ -164,11 +164,6 @@ class Refinement:
         promising = self._is_last(found, better, approach.scale)
         improvable = found.evidence.provisional or not self._is_last(found, guess, approach.scale)
         return judged(found.survey, found.metric, better, 1) if promising and improvable else found
-
-    @property
-    def _glance(self) -> Plan:
-        """For a survey that need only show whether the scores fade."""
-        return Plan(self.aims.level, restart=False, correct_transport=True, hasty=True)
 
     def _trusted(self, survey: Survey) -> float:
         budget = self.aims.estimate.budget
@@ -250,7 +245,7 @@ class Refinement:
         """The subjects' scores for a logarithm fade on the way to its bound."""
         if not (self.probe and at_bound.any()):
             return np.zeros(len(at_bound))
-        above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, self._glance)
+        above = Survey.at(self.problem, survey.shards, survey.theta + at_bound, scale, self.aims.glance)
         fading = np.nan_to_num(np.sign(survey.totals.outer.diagonal() - above.totals.outer.diagonal()))
         # A logarithm that the user wrote was known by its heading away from zero.
         return at_bound * np.where(self.problem.bounded, fading, np.sign(survey.theta))
